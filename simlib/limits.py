@@ -1,0 +1,10 @@
+"""The sizes simlib accepts. Anything larger is refused before work starts where that can be known."""
+
+USERS = 8_192
+SERVERS = 8_192
+BATCH = 1_000_000  # packets that one user receives in one slot
+SLOTS = 10**11
+PATH_SLOTS = 2 * 10**9  # one unbroken path: arrival slots are stored in 32 bits
+BACKLOG_BATCHES = 2**26  # waiting (user, arrival slot) pairs, 16 bytes each
+ARRIVAL_TRACE_CELLS = 2**28  # slots x users
+CHANNEL_TRACE_CELLS = 2**31  # slots x users x servers

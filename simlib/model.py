@@ -1,0 +1,276 @@
+"""The system: users' arrivals, ON-OFF channels and the scenario that joins them (Section II).
+
+Every random source is a two-state chain whose first state is the active one (sending, or ON);
+an i.i.d. source is the chain whose two rows are equal. A parameter is one value for everybody or
+a list dealt to the users in turn, so a list of two alternates and a list of `users` is one each.
+"""
+
+import hashlib
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from simlib import checks, limits
+
+Floats = NDArray[np.float64]
+
+
+class Chains(NamedTuple):
+    """Two-state chains side by side: P(active next | active) and P(active next | idle)."""
+
+    stay: Floats
+    enter: Floats
+
+    @property
+    def active(self) -> Floats:
+        """Stationary probability of the active state."""
+        stationary = self.enter / (1 - self.stay + self.enter)
+        return np.where(self.stay == self.enter, self.stay, stationary)
+
+    @property
+    def memory(self) -> Floats:
+        """Correlation from one slot to the next: 0 for an i.i.d. source."""
+        return self.stay - self.enter
+
+
+def _dealt(name: str, values: ArrayLike, users: int) -> NDArray[Any]:
+    values = np.atleast_1d(values)
+    # Two classes, such as near and far, also make sense for a single user.
+    if len(values) > max(users, 2) or (len(values) > 2 and users % len(values)):
+        raise ValueError(
+            f"{name} has {len(values)} entries for {users} users: give one entry, one per user, "
+            "or a list to deal in turn (two entries, or a number that divides the users)"
+        )
+    return np.resize(values, users)
+
+
+def _frozen(array: NDArray[Any]) -> Any:
+    """Nested tuples, so that models compare and hash by value and cannot be edited."""
+    return tuple(map(_frozen, array)) if array.ndim else array.item()
+
+
+def _per_user(name: str, array: NDArray[Any]) -> Any:
+    if array.ndim > 1 or array.size == 0:
+        raise ValueError(f"{name} must be one number or a list of them, got {checks.show(array)}")
+    return _frozen(array)
+
+
+def _batch(value: ArrayLike) -> Any:
+    return _per_user("batch", checks.whole_numbers("batch", value, 1, limits.BATCH).astype(int))
+
+
+def _transition(value: ArrayLike) -> Any:
+    array = checks.probabilities("transition", value)
+    if array.ndim not in (2, 3) or array.shape[-2:] != (2, 2) or array.size == 0:
+        raise ValueError(
+            f"transition must be a 2x2 matrix or a list of them, got shape {array.shape}"
+        )
+    for matrix in array.reshape(-1, 2, 2):
+        for row in matrix:
+            if abs(row.sum() - 1) > 1e-9:
+                raise ValueError(
+                    f"each row of transition must sum to 1, but {row.tolist()} sums to "
+                    f"{row.sum():.10g}"
+                )
+        if matrix[0, 0] == 1 and matrix[1, 0] == 0:
+            raise ValueError(
+                f"transition {matrix.tolist()} never changes state, so it has no single "
+                "stationary law: at least one state must be left with positive probability"
+            )
+    return _frozen(array)
+
+
+def _markov_chains(transition: ArrayLike, users: int) -> Chains:
+    matrices = np.reshape(transition, (-1, 2, 2))
+    return Chains(*(_dealt("transition", matrices[:, row, 0], users) for row in (0, 1)))
+
+
+@dataclass(frozen=True)
+class MarkovArrivals:
+    """`batch` packets (the paper's L) in the first state of `transition`, none in the second."""
+
+    batch: Any
+    transition: Any
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "batch", _batch(self.batch))
+        object.__setattr__(self, "transition", _transition(self.transition))
+
+    def batches(self, users: int) -> NDArray[np.int64]:
+        """Each user's batch size."""
+        return _dealt("batch", self.batch, users)
+
+    def chains(self, users: int) -> Chains:
+        """Each user's sending chain."""
+        return _markov_chains(self.transition, users)
+
+
+@dataclass(frozen=True)
+class IidArrivals:
+    """`batch` packets (L) with `probability` (α) in each slot, independently: 0-L arrivals."""
+
+    batch: Any
+    probability: Any
+
+    def __post_init__(self) -> None:
+        chance = checks.probabilities("probability", self.probability)
+        object.__setattr__(self, "batch", _batch(self.batch))
+        object.__setattr__(self, "probability", _per_user("probability", chance))
+
+    def batches(self, users: int) -> NDArray[np.int64]:
+        """Each user's batch size."""
+        return _dealt("batch", self.batch, users)
+
+    def chains(self, users: int) -> Chains:
+        """Each user's sending chain."""
+        chance = _dealt("probability", self.probability, users)
+        return Chains(chance, chance)
+
+
+@dataclass(frozen=True)
+class IidChannels:
+    """Each link is ON with probability `q`, independently of other links and slots."""
+
+    q: Any
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "q", _per_user("q", checks.probabilities("q", self.q)))
+
+    def chains(self, users: int) -> Chains:
+        """The chain that each of a user's links follows."""
+        q = _dealt("q", self.q, users)
+        return Chains(q, q)
+
+
+@dataclass(frozen=True)
+class MarkovChannels:
+    """Each link is its own chain, ON in the first state of its user's `transition` matrix."""
+
+    transition: Any
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "transition", _transition(self.transition))
+
+    def chains(self, users: int) -> Chains:
+        """The chain that each of a user's links follows."""
+        return _markov_chains(self.transition, users)
+
+
+@dataclass(frozen=True)
+class Trace:
+    """Recorded arrivals or channels, a row per slot. Compares by content."""
+
+    values: NDArray[Any] = field(repr=False, compare=False)
+    shape: tuple[int, ...]
+    digest: str
+
+
+def _trace(name: str, value: Any, axes: tuple[str, ...], most: int) -> NDArray[Any]:
+    expected = f"a model or a {' x '.join(axes)} array"
+    array = checks.numeric(name, value, expected)
+    if array.ndim != len(axes) or array.size == 0:
+        raise ValueError(f"{name} must be {expected}, got shape {array.shape}")
+    if array.size > most:
+        raise ValueError(f"{name} has {array.size:,} cells; the limit is {most:,}")
+    return array
+
+
+def _sealed(array: NDArray[Any], dtype: type) -> Trace:
+    values: NDArray[Any] = np.array(array, dtype, order="C")
+    values.flags.writeable = False
+    return Trace(values, values.shape, hashlib.sha256(values.data).hexdigest())
+
+
+def arrival_trace(name: str, counts: Any) -> Trace:
+    """Check a slots x users table of packet counts."""
+    array = _trace(name, counts, ("slots", "users"), limits.ARRIVAL_TRACE_CELLS)
+    return _sealed(checks.whole_numbers(name, array, 0, limits.BATCH), np.int32)
+
+
+def channel_trace(name: str, connected: Any) -> Trace:
+    """Check a slots x users x servers table of ON and OFF."""
+    array = _trace(name, connected, ("slots", "users", "servers"), limits.CHANNEL_TRACE_CELLS)
+    return _sealed(checks.on_off(name, array), bool)
+
+
+Arrivals = MarkovArrivals | IidArrivals
+Channels = MarkovChannels | IidChannels
+
+
+@dataclass(frozen=True, init=False)
+class Scenario:
+    """`users` FIFO queues sharing `servers` channels; the paper's n is both.
+
+    `arrivals` is a model or a slots x users array of counts. `channels` is a model or a
+    slots x users x servers array of ON and OFF. `name` labels the scenario in tables and
+    changes no number.
+    """
+
+    users: int
+    arrivals: Arrivals | Trace
+    channels: Channels | Trace
+    servers: int
+    name: str = field(compare=False)
+
+    def __init__(
+        self,
+        users: int,
+        arrivals: Arrivals | Trace | ArrayLike,
+        channels: Channels | Trace | ArrayLike,
+        servers: int | None = None,
+        name: str = "",
+    ) -> None:
+        users = checks.integer("users", users, 1, limits.USERS)
+        checks.instance("name", name, str)
+        if not isinstance(arrivals, Arrivals | Trace):
+            arrivals = arrival_trace("arrivals", arrivals)
+        if not isinstance(channels, Channels | Trace):
+            channels = channel_trace("channels", channels)
+        if servers is None:
+            servers = channels.shape[-1] if isinstance(channels, Trace) else users
+        servers = checks.integer("servers", servers, 1, limits.SERVERS)
+        sides = {"arrivals": (arrivals, (users,)), "channels": (channels, (users, servers))}
+        for side, (source, shape) in sides.items():
+            if not isinstance(source, Trace):
+                source.chains(users)
+            elif source.shape[1:] != shape:
+                raise ValueError(
+                    f"{side} has shape {source.shape}, but {users} users and {servers} servers "
+                    f"need {shape} in each slot"
+                )
+        if not isinstance(arrivals, Trace):
+            arrivals.batches(users)
+        self.__dict__.update(
+            users=users, arrivals=arrivals, channels=channels, servers=servers, name=name
+        )
+
+    @property
+    def trace_slots(self) -> int | None:
+        """How many slots the scenario's traces cover, or None if both sides are models."""
+        sides = (self.arrivals, self.channels)
+        return min((side.shape[0] for side in sides if isinstance(side, Trace)), default=None)
+
+    @property
+    def arrival_rates(self) -> Floats:
+        """Each user's mean packets a slot (λ_i)."""
+        if isinstance(self.arrivals, Trace):
+            return self.arrivals.values.mean(axis=0)
+        return self.arrivals.batches(self.users) * self.arrivals.chains(self.users).active
+
+    @property
+    def on_probabilities(self) -> Floats:
+        """The share of time that each user's links are ON (q)."""
+        if isinstance(self.channels, Trace):
+            return self.channels.values.mean(axis=(0, 2))
+        return self.channels.chains(self.users).active
+
+    def models(self, purpose: str) -> tuple[Arrivals, Channels]:
+        """Both sides as models, for a `purpose` that a trace cannot serve."""
+        if isinstance(self.arrivals, Trace) or isinstance(self.channels, Trace):
+            raise ValueError(
+                f"{purpose} needs arrival and channel models, but this scenario holds a trace; "
+                "fit_arrivals turns recorded arrivals into a model"
+            )
+        return self.arrivals, self.channels
