@@ -1,0 +1,142 @@
+"""Every policy, written to be read. These are the truth; the compiled kernels are held to them.
+
+A policy maps `delays` (a list per queue, oldest first) and `connected` (users x servers, the
+paper's C_ij) to the queue that each server takes a packet from, -1 where it sends nothing.
+Empty queues never compete, and ties go to the smallest index.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Delays = Sequence[Sequence[int]]
+Connected = NDArray[np.bool_]
+Assignment = NDArray[np.int64]
+Definition = Callable[[Delays, Connected], Any]
+
+
+def head_of_line(delays: Delays) -> NDArray[np.int64]:
+    """W_i for every queue, with -1 for an empty one."""
+    return np.array([queue[0] if len(queue) else -1 for queue in delays])
+
+
+def d_ssg(delays: Delays, connected: Connected) -> Assignment:
+    """Each server in turn takes the connected queue with the largest head-of-line delay."""
+    queues, head = [list(queue) for queue in delays], head_of_line(delays)
+    assignment = np.full(connected.shape[1], -1)
+    for server, linked in enumerate(connected.T):
+        weights = np.where(linked, head, -1)
+        user = weights.argmax()  # the first of equals: the smallest index
+        if weights[user] >= 0:
+            assignment[server] = user
+            queues[user].pop(0)
+            head[user] = queues[user][0] if queues[user] else -1
+    return assignment
+
+
+def d_qsg(delays: Delays, connected: Connected) -> Assignment:
+    """The oldest packet that reaches a free server takes the first such server, repeatedly."""
+    assignment = np.full(connected.shape[1], -1)
+    for user, _ in packet_order(delays):
+        usable = connected[user] & (assignment < 0)
+        if usable.any():
+            assignment[usable.argmax()] = user
+    return assignment
+
+
+def q_ssg(delays: Delays, connected: Connected) -> Assignment:
+    """Each server in turn takes the connected queue with the most packets remaining."""
+    lengths = np.array([len(queue) for queue in delays])
+    assignment = np.full(connected.shape[1], -1)
+    for server, linked in enumerate(connected.T):
+        weights = lengths * linked
+        user = weights.argmax()
+        if weights[user] > 0:
+            assignment[server] = user
+            lengths[user] -= 1
+    return assignment
+
+
+def d_mws_choices(delays: Delays, connected: Connected) -> Assignment:
+    """The connected queue with the largest head-of-line delay at the start of the slot."""
+    weights = np.where(connected, head_of_line(delays)[:, None], -1)
+    return np.where(weights.max(axis=0) >= 0, weights.argmax(axis=0), -1)
+
+
+def d_mws(delays: Delays, connected: Connected) -> Assignment:
+    """All servers choose at once; those beyond their queue's length are wasted."""
+    assignment = d_mws_choices(delays, connected)
+    for user in np.unique(assignment[assignment >= 0]):
+        assignment[np.flatnonzero(assignment == user)[len(delays[user]) :]] = -1
+    return assignment
+
+
+def packet_order(delays: Delays) -> list[tuple[int, int]]:
+    """(queue, position) of every packet by the paper's weight ŵ: older, then smaller index."""
+    packets = [(user, place) for user, queue in enumerate(delays) for place in range(len(queue))]
+    return sorted(packets, key=lambda packet: (-delays[packet[0]][packet[1]], packet))
+
+
+def _matching(packets: list[tuple[int, int]], connected: Connected) -> Assignment:
+    import networkx as nx  # slow to import, and only the definitions need it
+
+    servers = connected.shape[1]
+    graph = nx.Graph()
+    for rank, (user, _) in enumerate(packets):
+        # Positive weights in packet order: a weight of 0 would leave fresh packets unserved.
+        for server in np.flatnonzero(connected[user]).tolist():
+            graph.add_edge(server, servers + rank, weight=len(packets) - rank)
+    assignment = np.full(servers, -1)
+    for server, packet in map(sorted, nx.max_weight_matching(graph)):
+        assignment[server] = packets[packet - servers][0]
+    return assignment
+
+
+def dwm(delays: Delays, connected: Connected) -> Assignment:
+    """A maximum-weight matching of packets to servers."""
+    return _matching(packet_order([queue[: connected.shape[1]] for queue in delays]), connected)
+
+
+def dwm_n(delays: Delays, connected: Connected) -> Assignment:
+    """DWM on the n oldest packets, n being the number of servers."""
+    return _matching(packet_order(delays)[: connected.shape[1]], connected)
+
+
+def served(assignment: Assignment, users: int) -> NDArray[np.int64]:
+    """How many packets an assignment takes from each queue."""
+    return np.bincount(assignment[assignment >= 0], minlength=users)
+
+
+def second_stage(
+    policy: Definition, first: Assignment, delays: Delays, connected: Connected
+) -> Assignment:
+    """Complete the assignment `first` with `policy`, on the servers and packets left over."""
+    left = [queue[sent:] for queue, sent in zip(delays, served(first, len(delays)), strict=True)]
+    return np.where(first >= 0, first, policy(left, connected & (first < 0)))
+
+
+def hybrid(delays: Delays, connected: Connected) -> Assignment:
+    """DWM-n, then D-MWS: the paper's DWM-n-MWS."""
+    return second_stage(d_mws, dwm_n(delays, connected), delays, connected)
+
+
+def hybrid_ssg(delays: Delays, connected: Connected) -> Assignment:
+    """DWM-n, then D-SSG: the hybrid that the paper remarks on after its dominance lemma."""
+    return second_stage(d_ssg, dwm_n(delays, connected), delays, connected)
+
+
+def proportional_fair(user: int, delay: int, length: int, throughput: float, last: int) -> float:
+    """Score rate / average throughput; an ON link's rate is 1."""
+    return 1 / throughput
+
+
+def m_lwdf(user: int, delay: int, length: int, throughput: float, last: int) -> float:
+    """Score head-of-line delay x rate / average throughput, with one delay target for all."""
+    return delay / throughput
+
+
+def round_robin(user: int, delay: int, length: int, throughput: float, last: int) -> float:
+    """Score the queue that has waited longest for its turn highest; a turn is one packet."""
+    return -last

@@ -1,0 +1,88 @@
+"""One policy's queues, carried from block to block."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from simlib import limits, scores
+from simlib.engine.interpreted import Interpreter
+from simlib.kernels.backlog import END, NOW, Counts, compact, empty_backlog
+from simlib.kernels.greedy import new_scoring
+from simlib.kernels.serve import Assignments, Block, Rule, serve
+from simlib.kernels.servers import new_pool
+from simlib.policies import Policy
+
+Tick = Callable[[int], None]  # told of slots done; raises to stop the run
+
+
+def ignore(slots: int) -> None:
+    """The Tick of a run that nobody watches."""
+
+
+class Downlink:
+    """A system that starts empty and is served by one policy."""
+
+    def __init__(self, policy: Policy, users: int, servers: int, tick: Tick = ignore) -> None:
+        self.policy, self.servers = policy, servers
+        self.backlog = empty_backlog(users, 1024)
+        self.pool = new_pool(users, servers)
+        greedy = policy.rule == Rule.GREEDY
+        address = scores.address(policy.function, policy.built_in) if greedy else 0
+        self.scoring = new_scoring(users, address, policy.window)
+        self.interpreter = Interpreter(policy, users, tick) if policy.rule == Rule.GIVEN else None
+
+    def reserve(self, batches: int) -> None:
+        """Make room in the log for more batches: the kernel itself never checks."""
+        old = self.backlog
+        if old.marks[END] + batches <= len(old.user):
+            return
+        compact(old)
+        waiting = int(old.marks[END])
+        if waiting + batches > limits.BACKLOG_BATCHES:
+            raise ValueError(
+                f"under {self.policy.name!r} the backlog reached the limit of "
+                f"{limits.BACKLOG_BATCHES:,} waiting batches in slot {old.marks[NOW]:,}: "
+                "the queues are unstable, so lower the load or the number of slots"
+            )
+        # Spare room in proportion keeps the cost of compacting constant per batch.
+        if 3 * (waiting + batches) > 2 * len(old.user):
+            grown = {}
+            for name in ("user", "slot", "packets", "behind"):
+                grown[name] = np.zeros(2 * (waiting + batches), np.uint32)
+                grown[name][:waiting] = getattr(old, name)[:waiting]
+            self.backlog = old._replace(**grown)
+
+    def run(self, block: Block, record: bool = False, period: int = 0) -> tuple[Counts, Assignments]:
+        """Serve a block. Returns W(t) and, with `record`, each slot's assignment."""
+        slots = len(block.ends)
+        self.reserve(len(block.senders))
+        max_delay = np.empty(slots, np.int64)
+        rows = slots if record or self.interpreter else 0
+        assignments = np.full((rows, self.servers), -1, np.int16)
+        if self.interpreter:
+            self.interpreter.choose(block, int(self.backlog.marks[NOW]), period, assignments)
+        state = self.backlog, self.pool, self.scoring
+        rules = int(self.policy.matching), int(self.policy.rule)
+        culprit = serve(*state, *rules, block, period, max_delay, assignments)
+        if culprit >= 0:
+            raise self._score_error(culprit)
+        return max_delay, assignments
+
+    def _score_error(self, user: int) -> ValueError:
+        backlog, score = self.backlog, self.policy.function
+        now = int(backlog.marks[NOW])
+        arguments = (
+            user,
+            now - int(backlog.slot[backlog.head[user]]),
+            int(backlog.length[user]),
+            float(self.scoring.throughput[user]),
+            int(self.scoring.last_served[user]),
+        )[: 4 + scores.takes_last_served(score)]
+        try:
+            score(*arguments)
+            outcome = "is not a number"
+        except Exception as error:
+            outcome = f"raised {type(error).__name__}: {error}"
+        return ValueError(
+            f"policy {self.policy.name!r}, slot {now}, queue {user}: score{arguments} {outcome}"
+        )

@@ -1,0 +1,154 @@
+"""One slot, or one path slot by slot: `schedule`, `replay` and `sample_path`."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from simlib import checks, limits
+from simlib.definitions import Assignment, Connected, Delays
+from simlib.engine.downlink import Downlink
+from simlib.engine.interpreted import decide
+from simlib.engine.sources import Source, list_batches, pack_links, unpack_links
+from simlib.kernels.backlog import END, NOW, Counts, compact
+from simlib.kernels.serve import Assignments, Block, Rule
+from simlib.model import Arrivals, Channels, Scenario, arrival_trace, channel_trace
+from simlib.policies import PolicyLike, resolve
+
+_RECORD_CELLS = 2**30
+
+
+def checked_slot(delays: Any, connected: ArrayLike) -> tuple[list[list[int]], Connected]:
+    """One slot's state, as the definitions take it."""
+    links = checks.on_off("connected", connected)
+    if links.ndim != 2:
+        raise ValueError(f"connected must be a users x servers matrix, got shape {links.shape}")
+    checks.integer("the number of users", links.shape[0], 1, limits.USERS)
+    checks.integer("the number of servers", links.shape[1], 1, limits.SERVERS)
+    checks.instance("delays", delays, (list, tuple, np.ndarray))
+    if len(delays) != len(links):
+        raise ValueError(
+            f"delays has {len(delays)} queues but connected has shape {links.shape}; "
+            "it needs one row per queue"
+        )
+    queues = []
+    for user, given in enumerate(delays):
+        name = f"delays[{user}]"
+        queue = checks.whole_numbers(name, given, 0, limits.PATH_SLOTS).astype(np.int64)
+        if queue.ndim != 1:
+            raise ValueError(f"{name} must be a list of delays, got {checks.show(given)}")
+        if (queue[1:] > queue[:-1]).any():
+            raise ValueError(f"{name} must be sorted oldest first, got {checks.show(given)}")
+        queues.append(queue.tolist())
+    return queues, links
+
+
+def schedule(policy: PolicyLike, delays: Delays, connected: ArrayLike) -> Assignment:
+    """The queue that each server takes a packet from in one slot, -1 where it sends nothing.
+
+    `delays` has a list per queue, oldest first; `connected` is users x servers. A greedy policy
+    is shown no history: every throughput is at its starting value.
+
+    >>> schedule("d-ssg", [[2], [1]], [[1, 1], [1, 0]]).tolist()
+    [0, -1]
+    >>> schedule("dwm", [[2], [1]], [[1, 1], [1, 0]]).tolist()
+    [1, 0]
+    """
+    chosen = resolve(policy)
+    queues, links = checked_slot(delays, connected)
+    if chosen.rule == Rule.GIVEN:
+        return decide(chosen, queues, links, 0)
+    packets = sorted((-delay, user) for user, queue in enumerate(queues) for delay in queue)
+    downlink = Downlink(chosen, *links.shape)
+    downlink.reserve(len(packets))
+    if packets:
+        backlog, count, (times, users) = downlink.backlog, len(packets), np.array(packets).T
+        backlog.user[:count], backlog.slot[:count] = users, times - times[0]
+        backlog.packets[:count] = 1
+        backlog.marks[END], backlog.marks[NOW] = count, -times[0]
+        compact(backlog)
+    block = Block(*list_batches(np.zeros((1, len(links)), int)), pack_links(links[None]))
+    return downlink.run(block, record=True)[1][0].astype(np.int64)
+
+
+@dataclass(frozen=True)
+class Replay:
+    """What a policy did in every slot of a path."""
+
+    max_delay: Counts  # W(t)
+    assignments: Assignments  # slots x servers: the queue served, or -1
+    served: NDArray[np.int32]  # slots x users
+    queued: Counts  # per user, after the last slot
+
+
+def _fits(slots: int, width: int, what: str) -> None:
+    if slots * width > _RECORD_CELLS:
+        raise ValueError(
+            f"{what} for {slots:,} slots would hold {slots * width:,} cells; the limit is "
+            f"{_RECORD_CELLS:,}. Use simulate, which keeps only totals"
+        )
+
+
+def _replayed(counts: Any, connected: Any, servers: int | None) -> Scenario:
+    sides, shapes = [counts, connected], []
+    if not isinstance(counts, Arrivals):
+        sides[0] = arrival_trace("counts", counts)
+        shapes.append(sides[0].shape)
+    if not isinstance(connected, Channels):
+        sides[1] = channel_trace("connected", connected)
+        shapes.append(sides[1].shape)
+    if not shapes:
+        raise TypeError("counts or connected must be an array; for two models, use simulate")
+    if shapes[0][:2] != shapes[-1][:2]:
+        raise ValueError(
+            f"counts has shape {shapes[0]} and connected {shapes[1]}: "
+            "they must agree in slots and users"
+        )
+    return Scenario(shapes[0][1], sides[0], sides[1], servers)
+
+
+def replay(
+    policy: PolicyLike,
+    counts: ArrayLike | Arrivals,
+    connected: ArrayLike | Channels,
+    *,
+    servers: int | None = None,
+    seed: int = 0,
+) -> Replay:
+    """Run a policy from empty on `counts` (slots x users) and `connected` (x servers).
+
+    One of the two may be a model instead, which is then sampled with `seed`.
+
+    >>> replay("d-ssg", [[3], [0], [0], [0]], [[[1]]] * 4).max_delay.tolist()
+    [0, 1, 2, 0]
+    """
+    chosen = resolve(policy)
+    scenario = _replayed(counts, connected, servers)
+    users, slots = scenario.users, scenario.trace_slots or 0
+    _fits(slots, scenario.servers, "a replay")
+    downlink = Downlink(chosen, users, scenario.servers)
+    parts = []
+    for block in Source(scenario, checks.integer("seed", seed)).blocks(slots):
+        max_delay, assignments = downlink.run(block, record=True)
+        cells = (np.arange(len(max_delay))[:, None] * users + assignments)[assignments >= 0]
+        served = np.bincount(cells, minlength=len(max_delay) * users).astype(np.int32)
+        parts.append((max_delay, assignments, served.reshape(-1, users)))
+    max_delay, assignments, served = map(np.concatenate, zip(*parts, strict=True))
+    return Replay(max_delay, assignments, served, downlink.backlog.length)
+
+
+def sample_path(scenario: Scenario, slots: int, seed: int = 0) -> tuple[Counts, Connected]:
+    """`counts` and `connected` for `replay`: the path that `simulate` starts on with this seed."""
+    checks.instance("scenario", scenario, Scenario)
+    slots = checks.integer("slots", slots, 1, scenario.trace_slots or limits.PATH_SLOTS)
+    users, servers = scenario.users, scenario.servers
+    _fits(slots, users * max(servers, 8), "a sample path")
+    counts, connected = np.zeros((slots, users), np.int64), np.empty((slots, users, servers), bool)
+    start = 0
+    for block in Source(scenario, checks.integer("seed", seed)).blocks(slots):
+        rows = np.arange(start, start + len(block.ends))
+        counts[np.repeat(rows, np.diff(block.ends, prepend=0)), block.senders] = block.sizes
+        connected[rows] = unpack_links(block.links, users, servers)
+        start += len(rows)
+    return counts, connected

@@ -1,0 +1,97 @@
+"""Cut a run into independent pieces, and simulate one.
+
+The cut depends on the scenario and the number of slots alone. So the numbers do not depend on
+how many workers there are, on which finishes first, or on what else is in a sweep.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from simlib import checks, limits
+from simlib.engine.downlink import Downlink, Tick, ignore
+from simlib.engine.sources import Source
+from simlib.engine.tally import BATCHES, Recorder, Tally
+from simlib.model import Scenario, Trace
+from simlib.policies import Policy
+from simlib.theory.region import bottleneck, overload, relaxation_time
+
+
+class Piece(NamedTuple):
+    """A path from empty: `warmup` slots that are discarded, then `slots` that count."""
+
+    scenario: Scenario
+    seed: int
+    stream: int
+    warmup: int
+    slots: int
+
+
+def _refuse_huge_backlog(scenario: Scenario, slots: int) -> None:
+    if isinstance(scenario.arrivals, Trace):
+        return
+    tight = bottleneck(scenario)
+    largest = scenario.arrivals.batches(scenario.users).max()
+    growth = (tight.demand - tight.capacity) / largest
+    if growth * slots > limits.BACKLOG_BATCHES:
+        raise ValueError(
+            f"{overload(scenario)}. In {slots:,} slots the backlog would pass the limit of "
+            f"{limits.BACKLOG_BATCHES:,} batches; use fewer than "
+            f"{int(limits.BACKLOG_BATCHES / growth):,} slots"
+        )
+
+
+def settling_slots(scenario: Scenario) -> int:
+    """How long a stable scenario takes to forget that it started empty."""
+    # D-MWS serves a few queues a slot, so its delays take a multiple of n slots to build up.
+    return math.ceil(max(1000, 20 * relaxation_time(scenario), 10 * scenario.users))
+
+
+def plan(scenario: Scenario, slots: int | None, seed: int, warmup: int | None) -> list[Piece]:
+    """The pieces of a run. A trace or an overloaded scenario is one unbroken path."""
+    checks.instance("scenario", scenario, Scenario)
+    seed = checks.integer("seed", seed)
+    if warmup is not None:
+        warmup = checks.integer("warmup", warmup, 0, limits.PATH_SLOTS // 4)
+    recorded = scenario.trace_slots
+    if slots is None:
+        slots = 10**6 if recorded is None else max(1, recorded - (warmup or 0))
+    slots = checks.integer("slots", slots, 1, limits.SLOTS)
+    if recorded is not None and slots + (warmup or 0) > recorded:
+        raise ValueError(
+            f"slots and warmup ask for {slots + (warmup or 0):,} slots, "
+            f"but the trace has {recorded:,}"
+        )
+    if recorded is not None or overload(scenario):
+        warmup = warmup or 0
+        _refuse_huge_backlog(scenario, slots + warmup)
+        checks.integer("slots of one unbroken path", slots + warmup, 1, limits.PATH_SLOTS)
+        return [Piece(scenario, seed, 0, warmup, slots)]
+    if warmup is None:
+        warmup = min(settling_slots(scenario), max(slots, 1000), limits.PATH_SLOTS // 4)
+    # A few seconds of work each, unless the warm-up would then be over 2% of it.
+    usual = min(max(10**10 // (scenario.users * scenario.servers), 10**5), 10**6)
+    count = math.ceil(slots / min(max(usual, 50 * warmup), limits.PATH_SLOTS // 2))
+    sizes = [slots // count + (index < slots % count) for index in range(count)]
+    return [Piece(scenario, seed, index, warmup, size) for index, size in enumerate(sizes)]
+
+
+def run_piece(piece: Piece, policies: Sequence[Policy], tick: Tick = ignore) -> list[Tally]:
+    """Run every policy on the same arrivals and channels."""
+    scenario = piece.scenario
+    source = Source(scenario, piece.seed, (piece.stream,))
+    size = scenario.users, scenario.servers
+    recorders = [Recorder(Downlink(policy, *size, tick)) for policy in policies]
+    edges = np.arange(BATCHES + 1) * piece.slots // BATCHES
+    arrived = 0
+    for slots in [piece.warmup, *np.diff(edges).tolist()]:
+        for block in source.blocks(slots):
+            arrived += int(block.sizes.sum())
+            for recorder in recorders:
+                recorder.run(block)
+                tick(len(block.ends))
+        for recorder in recorders:
+            recorder.close()
+    return [recorder.tally(arrived) for recorder in recorders]

@@ -1,0 +1,105 @@
+"""The raw counts of a run, in BATCHES stretches of time. Independent pieces add up."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from simlib.engine.downlink import Downlink
+from simlib.kernels.backlog import Counts, add_ages, bin_starts
+from simlib.kernels.serve import Block
+from simlib.model import Floats
+
+BATCHES = 32
+BIN_STARTS = bin_starts()
+
+# A sparse histogram per batch: row 0 holds value * BATCHES + batch, sorted; row 1 the counts.
+Histogram = NDArray[np.int64]
+
+
+def _merged(parts: list[Histogram]) -> Histogram:
+    keys, counts = np.concatenate(parts, axis=1)
+    order = np.argsort(keys, kind="stable")
+    starts = np.flatnonzero(np.diff(keys[order], prepend=-1))
+    return np.array([keys[order[starts]], np.add.reduceat(counts[order], starts)])
+
+
+class Tally(NamedTuple):
+    """Whole numbers only (some held as floats), so the order of addition changes nothing."""
+
+    slots: Counts  # per batch
+    max_delay: Histogram  # of W(t)
+    delays: Histogram  # of departed packets, by delay bin * users + user
+    waited: Floats  # batch x user: summed delay of the departed packets
+    area: Floats  # batch x user: summed Q_i(t)
+    longest: Counts  # per user
+    packets: Counts  # arrived, served, still queued; warm-up included
+
+    def plus(self, other: "Tally") -> "Tally":
+        """The tally of both pieces, batch k of one joined to batch k of the other."""
+        return Tally(
+            self.slots + other.slots,
+            _merged([self.max_delay, other.max_delay]),
+            _merged([self.delays, other.delays]),
+            self.waited + other.waited,
+            self.area + other.area,
+            np.maximum(self.longest, other.longest),
+            self.packets + other.packets,
+        )
+
+
+class Recorder:
+    """Runs one downlink and builds its Tally. Everything before the first `close` is warm-up."""
+
+    def __init__(self, downlink: Downlink) -> None:
+        self.downlink = downlink
+        self.ages = np.zeros(len(downlink.backlog.length))
+        self.max_delay = np.zeros(64, np.int64)
+        self.served = 0
+        self.batches: list[tuple[Any, ...]] = []
+
+    def run(self, block: Block) -> None:
+        """Serve a block within the current batch."""
+        max_delay = self.downlink.run(block)[0]
+        least = max_delay.min()
+        counts = np.bincount(max_delay - least)
+        end = least + len(counts)
+        if end > len(self.max_delay):
+            self.max_delay = np.pad(self.max_delay, (0, end))
+        self.max_delay[least:end] += counts
+
+    def close(self) -> None:
+        """End the current batch."""
+        backlog, batch = self.downlink.backlog, len(self.batches) - 1
+        values = np.flatnonzero(self.max_delay)
+        departed = backlog.departed[: np.searchsorted(BIN_STARTS, values.max(initial=0), "right")]
+        cells = np.flatnonzero(departed)
+        served = departed.sum(axis=0)
+        waited = np.einsum("b,bu->u", BIN_STARTS[: len(departed)].astype(float), departed)
+        waited += backlog.rounding
+        ages = np.zeros_like(self.ages)
+        add_ages(backlog, ages)
+        self.batches.append(
+            (
+                self.max_delay[values].sum(),
+                np.array([values * BATCHES + batch, self.max_delay[values]]),
+                np.array([cells * BATCHES + batch, departed.ravel()[cells]]),
+                waited,
+                waited + served + ages - self.ages,  # a packet is in Q_i(t) for delay + 1 slots
+            )
+        )
+        self.served += int(served.sum())
+        self.ages = ages
+        self.max_delay[values] = departed[:] = backlog.rounding[:] = 0
+        if batch < 0:
+            backlog.longest[:] = 0
+
+    def tally(self, arrived: int) -> Tally:
+        """The counts, once the warm-up and every batch are closed."""
+        slots, max_delay, delays, waited, area = map(list, zip(*self.batches[1:], strict=True))
+        backlog = self.downlink.backlog
+        packets = np.array([arrived, self.served, backlog.length.sum()])
+        histograms = _merged(max_delay), _merged(delays)
+        return Tally(
+            np.array(slots), *histograms, np.array(waited), np.array(area), backlog.longest, packets
+        )

@@ -1,0 +1,127 @@
+"""The waiting packets.
+
+They are a log of batches (user, arrival slot, count) in the one order of packets: older first,
+then smaller queue index. Each user's batches are also chained, which makes its FIFO queue.
+A batch that has left keeps its place with a count of 0 until the log is compacted.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from simlib.kernels.jit import inline, kernel
+
+Indices = NDArray[np.uint32]
+Counts = NDArray[np.int64]
+
+FIRST, END, NOW = range(3)  # the entries of Backlog.marks
+
+# Packet delays are counted exactly below EXACT_DELAYS, then in 128 bins per doubling.
+EXACT_DELAYS = 1024
+DELAY_BINS = EXACT_DELAYS + 128 * 21
+
+
+class Backlog(NamedTuple):
+    """The log, the queues threaded through it, and the record of what has left."""
+
+    user: Indices
+    slot: Indices
+    packets: Indices
+    behind: Indices  # the same user's next batch
+    head: Indices
+    tail: Indices
+    length: Counts  # Q_i
+    longest: Counts
+    marks: Counts  # first waiting batch, end of the log, current slot
+    departed: Counts  # delay bin x user
+    rounding: NDArray[np.float64]  # per user, delay lost by binning
+
+
+def empty_backlog(users: int, capacity: int) -> Backlog:
+    """A backlog with no packets and room for `capacity` batches."""
+    log = [np.zeros(capacity, np.uint32) for _ in range(4)]
+    ends = [np.zeros(users, np.uint32) for _ in range(2)]
+    lengths = [np.zeros(users, np.int64) for _ in range(2)]
+    record = np.zeros(3, np.int64), np.zeros((DELAY_BINS, users), np.int64), np.zeros(users)
+    return Backlog._make([*log, *ends, *lengths, *record])
+
+
+def bin_starts() -> Counts:
+    """The smallest delay in each bin, and the end of the last."""
+    octave, step = np.divmod(np.arange(DELAY_BINS - EXACT_DELAYS + 1), 128)
+    return np.concatenate([np.arange(EXACT_DELAYS), (128 + step) << (octave + 3)])
+
+
+@inline
+def append(backlog: Backlog, at: int, user: Any, slot: Any, packets: Any) -> None:
+    """Write a batch at the end of the log, position `at`, and of its user's queue."""
+    here = np.uint32(at)
+    backlog.user[here], backlog.slot[here], backlog.packets[here] = user, slot, packets
+    length = backlog.length[user]
+    backlog.behind[backlog.tail[user] if length else here] = here
+    backlog.head[user] = backlog.head[user] if length else here
+    backlog.tail[user] = here
+    backlog.length[user] = length + packets
+    backlog.longest[user] = max(backlog.longest[user], length + packets)
+
+
+@inline
+def send_from_head(backlog: Backlog, user: Any, at: Any, packets: int, now: int) -> None:
+    """Send packets from a user's oldest batch, which is at position `at` and holds enough."""
+    delay = row = now - backlog.slot[at]
+    if delay >= EXACT_DELAYS:
+        shift = 3
+        while delay >> shift >= 256:
+            shift += 1
+        row = EXACT_DELAYS + 128 * (shift - 3) + (delay >> shift) - 128
+        backlog.rounding[user] += packets * (delay & ((1 << shift) - 1))
+    backlog.departed[np.uint64(row), user] += packets
+    left = backlog.packets[at] - packets
+    backlog.packets[at] = left
+    backlog.head[user] = at if left else backlog.behind[at]
+    backlog.length[user] -= packets
+
+
+@inline
+def send(backlog: Backlog, user: Any, packets: int, now: int) -> None:
+    """Send a user's oldest packets; its queue holds enough."""
+    while packets:
+        at = backlog.head[user]
+        some = min(packets, np.int64(backlog.packets[at]))
+        send_from_head(backlog, user, at, some, now)
+        packets -= some
+
+
+@inline
+def next_waiting(backlog: Backlog, start: int, end: int, closed: Counts, stamp: int) -> int:
+    """The first waiting batch from `start` on, ignoring users whose `closed` equals `stamp`."""
+    found = end
+    for user in range(len(backlog.length)):
+        if backlog.length[user] and closed[user] != stamp and backlog.tail[user] >= start:
+            at = backlog.head[user]
+            while at < start:
+                at = backlog.behind[at]
+            found = min(found, np.int64(at))
+    return found
+
+
+@kernel
+def compact(backlog: Backlog) -> None:
+    """Move the waiting batches to the front of the log and thread the queues again."""
+    for user in range(len(backlog.length)):
+        backlog.length[user] = 0
+    end = 0
+    for at in range(backlog.marks[FIRST], backlog.marks[END]):
+        if backlog.packets[at]:
+            append(backlog, end, backlog.user[at], backlog.slot[at], backlog.packets[at])
+            end += 1
+    backlog.marks[FIRST], backlog.marks[END] = 0, end
+
+
+@kernel
+def add_ages(backlog: Backlog, ages: NDArray[np.float64]) -> None:
+    """Add to each user's entry the slots that its waiting packets have spent in the queue."""
+    for at in range(backlog.marks[FIRST], backlog.marks[END]):
+        age = backlog.marks[NOW] - backlog.slot[at]
+        ages[backlog.user[at]] += float(backlog.packets[at]) * age

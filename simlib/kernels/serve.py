@@ -1,0 +1,123 @@
+"""The slot loop: packets arrive, W(t) is recorded, servers are assigned, packets leave."""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from simlib.kernels import rules
+from simlib.kernels.backlog import END, FIRST, NOW, Backlog, Counts, Indices, append, send
+from simlib.kernels.bits import ONE, Words, lowest
+from simlib.kernels.greedy import LEAST_THROUGHPUT, Scoring, greedy
+from simlib.kernels.jit import inline, kernel
+from simlib.kernels.servers import Pool
+
+Assignments = NDArray[np.int16]
+
+
+class Rule(IntEnum):
+    """The compiled rules. A policy is one of them, or DWM_N and then a second."""
+
+    NONE = 0
+    D_SSG = 1
+    Q_SSG = 2
+    D_MWS = 3
+    DWM = 4
+    DWM_N = 5
+    GREEDY = 6
+    GIVEN = 7  # the assignments were chosen in Python
+
+
+class Block(NamedTuple):
+    """Consecutive slots of arrivals and links, which every policy can be run on."""
+
+    ends: Counts  # slot t's batches end here in `senders` and `sizes`
+    senders: Indices
+    sizes: Indices
+    links: Words  # a row per slot: each user's words in turn, then padding
+
+
+@inline
+def _admit(backlog: Backlog, block: Block, t: int, now: int) -> int:
+    """Queue slot t's arrivals and return W(t)."""
+    first, end = backlog.marks[FIRST], backlog.marks[END]
+    while first < end and not backlog.packets[np.uint32(first)]:
+        first += 1
+    if first == end:
+        first = end = 0
+    for index in range(block.ends[t - 1] if t else 0, block.ends[t]):
+        append(backlog, end, block.senders[np.uint64(index)], now, block.sizes[np.uint64(index)])
+        end += 1
+    backlog.marks[FIRST], backlog.marks[END] = first, end
+    return now - backlog.slot[np.uint32(first)] if first < end else 0
+
+
+@inline
+def _record(pool: Pool, assignments: Assignments, t: int) -> None:
+    for index in range(pool.tally[0]):
+        user = pool.holders[index]
+        for word in range(len(pool.free)):
+            held = pool.held[user, word]
+            while held:
+                assignments[t, 64 * word + lowest(held)] = user
+                held &= held - ONE
+
+
+@inline
+def _restart(backlog: Backlog, scoring: Scoring) -> None:
+    backlog.marks[FIRST] = backlog.marks[END] = 0
+    for user in range(len(backlog.length)):
+        backlog.length[user] = scoring.last_served[user] = 0
+        scoring.throughput[user] = LEAST_THROUGHPUT
+    scoring.sent[0] = 0
+
+
+@kernel
+def serve(
+    backlog: Backlog,
+    pool: Pool,
+    scoring: Scoring,
+    matching: int,
+    rule: int,
+    block: Block,
+    period: int,
+    max_delay: Counts,
+    assignments: Assignments,
+) -> int:
+    """Run a block, writing W(t) and, if `assignments` has rows, each server's queue.
+
+    A slot applies `matching` and then `rule` to what is left. A `period` empties the system every
+    so many slots. Returns -1, or the user whose score was NaN in the slot where it stopped.
+    """
+    servers, track = assignments.shape[1], len(assignments) > 0
+    for t in range(len(max_delay)):
+        now, links, free = backlog.marks[NOW], block.links[t], servers
+        if period and t % period == 0:
+            _restart(backlog, scoring)
+        max_delay[t] = _admit(backlog, block, t, now)
+        for word in range(len(pool.free)):
+            pool.free[word] = pool.every[word]
+        pool.tally[0] = 0
+        if matching != Rule.NONE:
+            free = rules.dwm(backlog, pool, links, free, now, matching == Rule.DWM_N)
+        if not free:
+            pass
+        elif rule == Rule.D_SSG:
+            rules.d_ssg(backlog, pool, links, free, now, track)
+        elif rule == Rule.Q_SSG:
+            rules.q_ssg(backlog, pool, links, free, now, track)
+        elif rule == Rule.D_MWS:
+            rules.d_mws(backlog, pool, links, now, track)
+        elif rule == Rule.GREEDY:
+            culprit = greedy(backlog, pool, links, servers, now, track, scoring)
+            if culprit >= 0:
+                return culprit
+        elif rule == Rule.GIVEN:
+            for server in range(servers):
+                if assignments[t, server] >= 0:
+                    send(backlog, np.uint32(assignments[t, server]), np.int64(1), now)
+        if track:
+            _record(pool, assignments, t)
+        backlog.marks[NOW] = now + 1
+    return -1

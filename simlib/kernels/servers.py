@@ -1,0 +1,86 @@
+"""Which servers are free and which user holds the others, within one slot."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from simlib.kernels.backlog import Counts, Indices
+from simlib.kernels.bits import ONE, ZERO, Words, pack, words
+from simlib.kernels.jit import inline
+
+LEVELS = 64  # queue lengths that Q-SSG sorts at a time
+
+
+class Pool(NamedTuple):
+    """The servers, and the rules' working space.
+
+    A per-user flag is set by writing the slot's stamp, so nothing is cleared between slots.
+    """
+
+    every: Words
+    free: Words
+    held: Words  # users x words; valid for the users in `holders`
+    holders: Indices
+    tally: Counts  # number of holders, number of searches made
+    holding: Counts  # flag: the user is in `holders`
+    closed: Counts  # flag: the user can be given nothing more
+    blocked: Counts  # flag: no augmenting path passes through the user
+    seen: Counts  # the last search that reached the user
+    frontier: Indices
+    parent: Indices
+    granted: Counts
+    levels: Words  # Q-SSG's sets of users: one per level, then waiting, pending and active
+
+
+def new_pool(users: int, servers: int) -> Pool:
+    """Working space for a system of this size."""
+    every = pack(np.ones(servers, bool))
+    return Pool(
+        every=every,
+        free=every.copy(),
+        held=np.zeros((users, len(every)), np.uint64),
+        holders=np.zeros(users, np.uint32),
+        tally=np.zeros(2, np.int64),
+        holding=np.zeros(users, np.int64),
+        closed=np.zeros(users, np.int64),
+        blocked=np.zeros(users, np.int64),
+        seen=np.zeros(users, np.int64),
+        frontier=np.zeros(users, np.uint32),
+        parent=np.zeros(users, np.uint32),
+        granted=np.zeros(users, np.int64),
+        levels=np.zeros((LEVELS + 3, words(users)), np.uint64),
+    )
+
+
+@inline
+def enrol(pool: Pool, user: Any, stamp: int) -> None:
+    """Start tracking which servers a user holds in this slot."""
+    if pool.holding[user] != stamp:
+        pool.holding[user] = stamp
+        pool.holders[np.uint64(pool.tally[0])] = user
+        pool.tally[0] += 1
+        for word in range(len(pool.free)):
+            pool.held[user, word] = ZERO
+
+
+@inline
+def row(links: Words, pool: Pool, user: Any, word: int) -> Any:
+    """One word of a user's links."""
+    return links[np.uint64(user * len(pool.free) + word)]
+
+
+@inline
+def take(pool: Pool, links: Words, user: Any, wanted: int, track: bool) -> int:
+    """Give a user up to `wanted` of its free connected servers, lowest first; say how many."""
+    got = 0
+    for word in range(len(pool.free)):
+        offered = rest = row(links, pool, user, word) & pool.free[word]
+        while rest and got < wanted:
+            rest &= rest - ONE
+            got += 1
+        pool.free[word] ^= offered ^ rest
+        if track:
+            pool.held[user, word] |= offered ^ rest
+        if got == wanted:
+            break
+    return got

@@ -1,0 +1,134 @@
+"""The table of policies, and the two ways to add your own."""
+
+import inspect
+import re
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from simlib import checks, definitions, scores
+from simlib.definitions import Definition
+from simlib.kernels.serve import Rule
+
+WINDOW = 100.0
+
+
+@dataclass(frozen=True)
+class Policy:
+    """A scheduling rule with its name.
+
+    `function` is the readable definition, or for a greedy policy the score. `oldest_first` says
+    that violations come from bursts and outages, which is what the rare-event tilt looks for.
+    """
+
+    name: str
+    label: str
+    function: Callable[..., Any] = field(repr=False)
+    matching: Rule = field(default=Rule.NONE, repr=False)
+    rule: Rule = field(default=Rule.NONE, repr=False)
+    complexity: str = field(default="", repr=False)
+    oldest_first: bool = field(default=False, repr=False)
+    window: float = field(default=WINDOW, repr=False)
+    built_in: bool = field(default=True, repr=False)
+
+
+PolicyLike = str | Policy | Definition
+
+_NONE, _MATCHING = Rule.NONE, "O(n^{2.5} \\log n)"
+# Plots take colours and markers from a policy's position, so new rows go at the end.
+TABLE = (
+    Policy("d-ssg", "D-SSG", definitions.d_ssg, _NONE, Rule.D_SSG, "2n^2+2n", True),
+    Policy("dwm", "DWM", definitions.dwm, Rule.DWM, _NONE, "O(n^5)", True),
+    Policy("hybrid", "Hybrid", definitions.hybrid, Rule.DWM_N, Rule.D_MWS, _MATCHING, True),
+    Policy("q-ssg", "Q-SSG", definitions.q_ssg, _NONE, Rule.Q_SSG, "O(n^2)"),
+    Policy("d-mws", "D-MWS", definitions.d_mws, _NONE, Rule.D_MWS, "O(n^2)"),
+    Policy("dwm-n", "DWM-n", definitions.dwm_n, Rule.DWM_N, _NONE, _MATCHING, True),
+    Policy(
+        "hybrid-ssg", "DWM-n + D-SSG", definitions.hybrid_ssg, Rule.DWM_N, Rule.D_SSG, _MATCHING, True
+    ),
+    Policy("d-qsg", "D-QSG", definitions.d_qsg, _NONE, Rule.D_SSG, "O(n^3)", True),
+    Policy("proportional-fair", "Proportional fair", definitions.proportional_fair, _NONE, Rule.GREEDY),
+    Policy("m-lwdf", "M-LWDF", definitions.m_lwdf, _NONE, Rule.GREEDY),
+    Policy("round-robin", "Round robin", definitions.round_robin, _NONE, Rule.GREEDY),
+)
+
+
+def _plain(name: str) -> str:
+    return re.sub(r"[-_ ]", "", name.lower())
+
+
+_BY_NAME = {_plain(policy.name): policy for policy in TABLE}
+_BY_NAME |= {"pf": _BY_NAME["proportionalfair"], "rr": _BY_NAME["roundrobin"]}
+
+
+def _own(function: Any, name: str | None, rule: Rule, window: float = WINDOW) -> Policy:
+    if name is None:
+        wrapped = getattr(function, "func", function)  # functools.partial
+        name = getattr(wrapped, "__name__", type(wrapped).__name__).strip("<>")
+    checks.instance("name", name, str)
+    return Policy(name, name, function, rule=rule, window=window, built_in=False)
+
+
+def greedy_policy(score: scores.Score, *, name: str | None = None, window: float = WINDOW) -> Policy:
+    """The policy in which each server in turn takes the connected queue with the highest score.
+
+    `score(user, delay, length, throughput)` sees a non-empty queue's index, head-of-line delay
+    and length, as the earlier servers of the slot left them, and its running average of packets
+    a slot. Ties go to the smallest index. After each slot
+
+        throughput += (served - throughput) / window,
+
+    never falling below 1e-9. A fifth parameter, if the score has one, receives `last_served`:
+    the serial number of the user's latest packet among all packets sent, 0 before its first.
+
+    The score is compiled now, with the current values of the variables that it reads.
+    """
+    window = checks.positive("window", window, 1e12)
+    if window < 1:
+        raise ValueError(f"window must be at least 1 slot, got {window}")
+    policy = _own(scores.freeze(score), name, Rule.GREEDY, window)
+    scores.address(policy.function, built_in=False)
+    return policy
+
+
+def resolve(policy: PolicyLike) -> Policy:
+    """The policy that a name, a Policy or a function (delays, connected) -> assignment means."""
+    if isinstance(policy, Policy):
+        return policy
+    if callable(policy):
+        try:
+            inspect.signature(policy).bind("delays", "connected")
+        except TypeError:
+            raise TypeError(
+                f"policy must take (delays, connected), but it takes {inspect.signature(policy)}; "
+                "wrap a score function in greedy_policy"
+            ) from None
+        except ValueError:
+            pass  # compiled callables may have no signature
+        return _own(policy, None, Rule.GIVEN)
+    allowed = ", ".join(row.name for row in TABLE)
+    message = f"policy must be a function or one of {allowed}; got {checks.show(policy)}"
+    if not isinstance(policy, str):
+        raise TypeError(message)
+    if _plain(policy) not in _BY_NAME:
+        raise ValueError(message)
+    return _BY_NAME[_plain(policy)]
+
+
+def resolve_all(policies: PolicyLike | Iterable[PolicyLike] | Mapping[str, PolicyLike]) -> list[Policy]:
+    """Policies with distinct names, from one, a list, or a dict that names them."""
+    if isinstance(policies, Mapping):
+        for name in policies:
+            checks.instance("a policy's name", name, str)
+        found = [replace(resolve(rule), name=name, label=name) for name, rule in policies.items()]
+    elif isinstance(policies, Iterable) and not isinstance(policies, str):
+        found = [resolve(policy) for policy in policies]
+    else:
+        found = [resolve(policies)]
+    names = [policy.name for policy in found]
+    if not names or len(set(names)) < len(names):
+        raise ValueError(
+            f"policies must be at least one, with distinct names, got {names}; "
+            "a dict {name: policy} gives them names"
+        )
+    return found

@@ -1,0 +1,1 @@
+"""What can be computed without simulating: the rate-function bound, the floor and the region."""
