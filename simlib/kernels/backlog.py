@@ -59,8 +59,9 @@ def append(backlog: Backlog, at: int, user: Any, slot: Any, packets: Any) -> Non
     here = np.uint32(at)
     backlog.user[here], backlog.slot[here], backlog.packets[here] = user, slot, packets
     length = backlog.length[user]
-    backlog.behind[backlog.tail[user] if length else here] = here
-    backlog.head[user] = backlog.head[user] if length else here
+    head, tail = backlog.head[user], backlog.tail[user]  # read first, so no branch is needed
+    backlog.behind[tail if length else here] = here
+    backlog.head[user] = head if length else here
     backlog.tail[user] = here
     backlog.length[user] = length + packets
     backlog.longest[user] = max(backlog.longest[user], length + packets)
@@ -77,9 +78,9 @@ def send_from_head(backlog: Backlog, user: Any, at: Any, packets: int, now: int)
         row = EXACT_DELAYS + 128 * (shift - 3) + (delay >> shift) - 128
         backlog.rounding[user] += packets * (delay & ((1 << shift) - 1))
     backlog.departed[np.uint64(row), user] += packets
-    left = backlog.packets[at] - packets
+    left, behind = backlog.packets[at] - packets, backlog.behind[at]
     backlog.packets[at] = left
-    backlog.head[user] = at if left else backlog.behind[at]
+    backlog.head[user] = at if left else behind
     backlog.length[user] -= packets
 
 

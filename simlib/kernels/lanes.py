@@ -89,27 +89,6 @@ def store(typing: Any, array: Any, start: Any, value: Any) -> Any:
 
 
 @intrinsic
-def top_bit(typing: Any, value: Any) -> Any:
-    """Each word's highest bit, copied to all 64 positions."""
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.ashr(args[0], _VECTOR([63] * WIDTH))
-
-    return _LANES(_LANES), build
-
-
-@intrinsic
-def top_bits(typing: Any, value: Any) -> Any:
-    """The highest bits of the words, gathered into one integer."""
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        flags = builder.icmp_signed("<", args[0], _VECTOR(None))
-        return builder.zext(builder.bitcast(flags, ir.IntType(WIDTH)), ir.IntType(64))
-
-    return types.uint64(_LANES), build
-
-
-@intrinsic
 def any_set(typing: Any, value: Any) -> Any:
     """Whether any bit of any word is set."""
 

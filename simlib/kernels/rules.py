@@ -11,12 +11,16 @@ import numpy as np
 from simlib.kernels.backlog import END, FIRST, Backlog, next_waiting, send, send_from_head
 from simlib.kernels.bits import ONE, ZERO, Words, bit, lowest
 from simlib.kernels.jit import inline
-from simlib.kernels.servers import LEVELS, Pool, enrol, row, take
+from simlib.kernels.servers import LEVELS, Pool, enrol, row, take, take_one
 
 
 @inline
 def _advance(backlog: Backlog, pool: Pool, start: int, end: int, stamp: int) -> int:
     """The next waiting batch of a user that is not closed, or `end`."""
+    if start == end:
+        return end
+    if backlog.packets[np.uint32(start)] and pool.closed[backlog.user[np.uint32(start)]] != stamp:
+        return start
     # Past one step per user a jump is cheaper, and keeps a long backlog from costing its length.
     near = min(end, start + len(backlog.length))
     for at in range(start, near):
@@ -73,7 +77,7 @@ def _augment(pool: Pool, links: Words, root: Any, stamp: int) -> bool:
                 continue
             pool.seen[other], pool.parent[other], pool.frontier[reached] = search, user, other
             reached += 1
-            if take(pool, links, other, 1, np.bool_(True)):
+            if take_one(pool, links, other, np.bool_(True)):
                 while other != root:
                     taker = pool.parent[other]
                     word = _shared_word(pool, links, taker, other)
@@ -168,7 +172,7 @@ def _serve_levels(pool: Pool, links: Words, top: int, free: int, stamp: int, tra
                 users &= users - ONE
                 if track:
                     enrol(pool, user, stamp)
-                if take(pool, links, user, np.int64(1), track):
+                if take_one(pool, links, user, track):
                     pool.granted[user] += 1
                     free -= 1
                     if not free:

@@ -1,36 +1,30 @@
-"""Draw arrivals and links.
+"""Step many two-state chains at once, one bit each: users' arrivals, or their links.
 
 The generator is SFC64 (Doty-Humphrey; also `numpy.random.SFC64`), eight streams side by side.
-A probability p is held as the integer floor(p 2^63), so 0 and 1 are exact.
+A probability is held as its units digit and 63 binary places, so 0 and 1 are exact.
+
+`digits[pattern, place, 0]` is a vector of that digit of P(active | idle), a bit per chain, and
+`digits[pattern, place, 1]` marks where P(active | active) differs. Vector v of a slot uses
+pattern `patterns[v]`, and `exist` masks the bits that are only padding.
 """
 
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
 
-from simlib.kernels.bits import ONE, ZERO, Words, lowest
+from simlib.kernels.backlog import Counts, Indices
+from simlib.kernels.bits import ONE, Words, lowest
 from simlib.kernels.jit import inline, kernel
-from simlib.kernels.lanes import WIDTH, any_set, load, store, top_bit, top_bits
+from simlib.kernels.lanes import WIDTH, any_set, load, store
 
-# A word of 64 links is seldom settled by fewer digits, so testing earlier only costs time.
-USUAL_DIGITS = 11
+PLACES = 64
+_PLACE = 2 * WIDTH  # words of `digits` per place
 
 
 def generator(seed: np.random.SeedSequence) -> Words:
     """The state of WIDTH independent streams, as numpy seeds them."""
     states = [np.random.SFC64(child).state["state"]["state"] for child in seed.spawn(WIDTH)]
     return np.array(states, np.uint64).T.copy()
-
-
-def fixed_point(probability: ArrayLike) -> Words:
-    """Probabilities as the kernels hold them."""
-    return (np.asarray(probability, float) * 2.0**63).astype(np.uint64)
-
-
-def padded(count: int) -> int:
-    """Room for `count` words in whole vectors."""
-    return -(-count // WIDTH) * WIDTH
 
 
 @inline
@@ -54,95 +48,84 @@ def _next(rng: Any) -> Any:
 
 
 @inline
-def _select(mask: Any, where_set: Any, where_clear: Any) -> Any:
-    return where_clear ^ (mask & (where_set ^ where_clear))
-
-
-@kernel
-def draw_arrivals(
-    state: Words,
-    stay: Words,
-    enter: Words,
-    sending: Words,
-    batches: NDArray[np.int64],
-    ends: NDArray[np.int64],
-    senders: NDArray[np.uint32],
-    sizes: NDArray[np.uint32],
+def _draw_short(
+    state: Words, digits: Words, patterns: Counts, exist: Words, places: int, out: Words
 ) -> None:
-    """Step every user's chain once a slot, and list the senders; slot t's end at `ends[t]`.
-
-    `stay` and `enter` have a row per slot, repeated if there are fewer rows than slots.
-    """
     rng = _resume(state)
-    rows, width = stay.shape
-    listed = row = 0
-    for t in range(len(ends)):
-        for base in range(0, width, 64):
-            active = ZERO
-            for user in range(base, min(base + 64, width), WIDTH):
-                at = row * width + user
-                chance = _select(load(sending, user), load(stay, at), load(enter, at))
+    for t in range(len(out)):
+        for vector in range(len(patterns)):
+            table = patterns[vector] * PLACES * _PLACE
+            draw, rng = _next(rng)
+            on = draw & load(digits, table + places * _PLACE)
+            for place in range(places - 1, 0, -1):
                 draw, rng = _next(rng)
-                # A 63-bit complement of the draw carries into the top bit when draw < chance.
-                now = top_bit(((draw ^ -1) >> 1) + chance)
-                store(sending, user, now)
-                active |= top_bits(now) << np.uint64(user - base)
-            while active:
-                sender = base + lowest(active)
-                active &= active - ONE
-                senders[listed], sizes[listed] = sender, batches[sender]
-                listed += 1
-        ends[t] = listed
-        row = row + 1 if row + 1 < rows else 0
+                on = on ^ ((on ^ draw) & (on ^ load(digits, table + place * _PLACE)))
+            on = (on | load(digits, table)) & load(exist, vector * WIDTH)
+            store(out, t * out.shape[1] + vector * WIDTH, on)
     _suspend(state, rng)
 
 
 @kernel
-def draw_short_links(state: Words, chance: Words, digits: int, exist: Words, links: Words) -> None:
-    """I.i.d. links whose probabilities have few binary `digits`, such as 0.75.
+def draw_short(
+    state: Words, digits: Words, patterns: Counts, exist: Words, places: int, out: Words
+) -> None:
+    """I.i.d. bits whose probabilities end within a few binary `places`, such as 0.75.
 
     From the last digit to the first, OR with a fair word maps p to (1 + p) / 2 and AND to p / 2.
     """
+    if places == 2:  # the paper's case, unrolled
+        _draw_short(state, digits, patterns, exist, 2, out)
+    else:
+        _draw_short(state, digits, patterns, exist, places, out)
+
+
+@kernel
+def draw_chains(
+    state: Words,
+    digits: Words,
+    patterns: Counts,
+    exist: Words,
+    usual_places: int,
+    current: Words,
+    out: Words,
+) -> None:
+    """Step every chain once for each row of `out`.
+
+    A chain is active when its uniform draw is below its probability. The two are compared digit
+    by digit until every chain has met a digit that differs, which takes about `usual_places`.
+    """
     rng = _resume(state)
-    width = links.shape[1]
-    for t in range(len(links)):
-        for word in range(0, width, WIDTH):
-            p = load(chance, word)
-            draw, rng = _next(rng)
-            on = draw & top_bit(p << digits)
-            for place in range(digits - 1, 0, -1):
-                draw, rng = _next(rng)
-                on = _select(on ^ draw, top_bit(p << place), on)
-            store(links, t * width + word, (on | top_bit(p)) & load(exist, word))
+    for t in range(len(out)):
+        for vector in range(len(patterns)):
+            table, word = patterns[vector] * PLACES * _PLACE, vector * WIDTH
+            was = load(current, word)
+            on = load(exist, word) & (load(digits, table) ^ (was & load(digits, table + WIDTH)))
+            undecided = load(exist, word) ^ on
+            for place in range(1, PLACES):
+                table += _PLACE
+                differs, rng = _next(rng)
+                settled = undecided & differs
+                on = on | (settled & (load(digits, table) ^ (was & load(digits, table + WIDTH))))
+                undecided = undecided ^ settled
+                if place >= usual_places and not any_set(undecided):
+                    break
+            store(current, word, on)
+            store(out, t * out.shape[1] + word, on)
     _suspend(state, rng)
 
 
 @kernel
-def draw_links(
-    state: Words, stay: Words, enter: Words, exist: Words, current: Words, links: Words
+def list_senders(
+    sending: Words, batches: Counts, ends: Counts, senders: Indices, sizes: Indices
 ) -> None:
-    """Step every link's chain once a slot.
-
-    A link is ON when its uniform draw is below its probability. The two are compared digit by
-    digit, 64 links a word, until every link has met a digit that differs.
-    """
-    rng = _resume(state)
-    width = links.shape[1]
-    for t in range(len(links)):
-        for word in range(0, width, WIDTH):
-            was_on, if_off = load(current, word), load(enter, word)
-            difference = load(stay, word) ^ if_off
-            on = load(exist, word) & (top_bit(if_off) ^ (was_on & top_bit(difference)))
-            undecided = load(exist, word) ^ on
-            for place in range(1, 64):
-                if_off, difference = if_off << 1, difference << 1
-                digit = top_bit(if_off) ^ (was_on & top_bit(difference))
-                differs, rng = _next(rng)
-                settled = undecided & differs
-                on = on | (settled & digit)
-                undecided = undecided ^ settled
-                if place >= USUAL_DIGITS and not any_set(undecided):
-                    break
-            store(current, word, on)
-            store(links, t * width + word, on)
-    _suspend(state, rng)
+    """List each slot's senders with their batch sizes; slot t's end at `ends[t]`."""
+    listed = 0
+    for t in range(len(ends)):
+        for word in range((len(batches) + 63) >> 6):
+            active = sending[t, word]
+            while active:
+                sender, at = np.uint32(64 * word + lowest(active)), np.uint64(listed)
+                active &= active - ONE
+                senders[at], sizes[at] = sender, batches[sender]
+                listed += 1
+        ends[t] = listed

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from simlib.kernels import rules
 from simlib.kernels.backlog import END, FIRST, NOW, Backlog, Counts, Indices, append, send
-from simlib.kernels.bits import ONE, Words, lowest
+from simlib.kernels.bits import ONE, Words, lowest, prefetch
 from simlib.kernels.greedy import LEAST_THROUGHPUT, Scoring, greedy
 from simlib.kernels.jit import inline, kernel
 from simlib.kernels.servers import Pool
@@ -39,7 +39,7 @@ class Block(NamedTuple):
 
 
 @inline
-def _admit(backlog: Backlog, block: Block, t: int, now: int) -> int:
+def _admit(backlog: Backlog, block: Block, t: int, now: int, words: int) -> int:
     """Queue slot t's arrivals and return W(t)."""
     first, end = backlog.marks[FIRST], backlog.marks[END]
     while first < end and not backlog.packets[np.uint32(first)]:
@@ -47,7 +47,9 @@ def _admit(backlog: Backlog, block: Block, t: int, now: int) -> int:
     if first == end:
         first = end = 0
     for index in range(block.ends[t - 1] if t else 0, block.ends[t]):
-        append(backlog, end, block.senders[np.uint64(index)], now, block.sizes[np.uint64(index)])
+        user = block.senders[np.uint64(index)]
+        prefetch(block.links, t * block.links.shape[1] + user * words)
+        append(backlog, end, user, now, block.sizes[np.uint64(index)])
         end += 1
     backlog.marks[FIRST], backlog.marks[END] = first, end
     return now - backlog.slot[np.uint32(first)] if first < end else 0
@@ -95,7 +97,7 @@ def serve(
         now, links, free = backlog.marks[NOW], block.links[t], servers
         if period and t % period == 0:
             _restart(backlog, scoring)
-        max_delay[t] = _admit(backlog, block, t, now)
+        max_delay[t] = _admit(backlog, block, t, now, len(pool.free))
         for word in range(len(pool.free)):
             pool.free[word] = pool.every[word]
         pool.tally[0] = 0

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from simlib.kernels.backlog import Counts, Indices
-from simlib.kernels.bits import ONE, ZERO, Words, pack, words
+from simlib.kernels.bits import ONE, ZERO, Words, count, lowest_few, pack, words
 from simlib.kernels.jit import inline
 
 LEVELS = 64  # queue lengths that Q-SSG sorts at a time
@@ -70,17 +70,38 @@ def row(links: Words, pool: Pool, user: Any, word: int) -> Any:
 
 
 @inline
+def _take_from(pool: Pool, links: Words, user: Any, word: int, wanted: int, track: bool) -> int:
+    offered = row(links, pool, user, word) & pool.free[word]
+    number = min(count(offered), wanted)
+    taken = lowest_few(offered, number)
+    pool.free[word] ^= taken
+    if track:
+        pool.held[user, word] |= taken
+    return number
+
+
+@inline
 def take(pool: Pool, links: Words, user: Any, wanted: int, track: bool) -> int:
     """Give a user up to `wanted` of its free connected servers, lowest first; say how many."""
-    got = 0
-    for word in range(len(pool.free)):
-        offered = rest = row(links, pool, user, word) & pool.free[word]
-        while rest and got < wanted:
-            rest &= rest - ONE
-            got += 1
-        pool.free[word] ^= offered ^ rest
-        if track:
-            pool.held[user, word] |= offered ^ rest
+    got = _take_from(pool, links, user, np.int64(0), wanted, track)
+    if len(pool.free) == 2:  # an idle step costs less than a branch that is hard to predict
+        return got + _take_from(pool, links, user, np.int64(1), wanted - got, track)
+    for word in range(1, len(pool.free)):
         if got == wanted:
             break
+        got += _take_from(pool, links, user, word, wanted - got, track)
     return got
+
+
+@inline
+def take_one(pool: Pool, links: Words, user: Any, track: bool) -> bool:
+    """Give a user its lowest free connected server, if there is one."""
+    for word in range(len(pool.free)):
+        offered = row(links, pool, user, word) & pool.free[word]
+        if offered:
+            taken = offered & ~(offered - ONE)
+            pool.free[word] ^= taken
+            if track:
+                pool.held[user, word] |= taken
+            return True
+    return False
