@@ -1,0 +1,44 @@
+"""Simulator and theory for delay scheduling in multi-channel downlinks (arXiv:1212.1638)."""
+
+from simlib import definitions, paper
+from simlib.checks import SimlibWarning
+from simlib.dimensioning import channels_needed, users_admitted
+from simlib.engine.paths import replay, sample_path, schedule
+from simlib.estimates import Estimate
+from simlib.model import IidArrivals, IidChannels, MarkovArrivals, MarkovChannels, Scenario
+from simlib.policies import greedy_policy
+from simlib.rare.violation import rare_violation
+from simlib.sweeps import simulate, sweep
+from simlib.theory.floor import violation_floor
+from simlib.theory.rates import rate_upper_bound
+from simlib.traces.arrivals import read_arrivals
+from simlib.traces.channels import read_channels
+from simlib.traces.fitting import fit_arrivals
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Estimate",
+    "IidArrivals",
+    "IidChannels",
+    "MarkovArrivals",
+    "MarkovChannels",
+    "Scenario",
+    "SimlibWarning",
+    "channels_needed",
+    "definitions",
+    "fit_arrivals",
+    "greedy_policy",
+    "paper",
+    "rare_violation",
+    "rate_upper_bound",
+    "read_arrivals",
+    "read_channels",
+    "replay",
+    "sample_path",
+    "schedule",
+    "simulate",
+    "sweep",
+    "users_admitted",
+    "violation_floor",
+]

@@ -60,6 +60,17 @@ def positive(name: str, value: Any, high: float = math.inf) -> float:
     return float(value)
 
 
+def real(name: str, value: Any, low: float = -math.inf) -> float:
+    """A finite number of at least `low`."""
+    allowed = f" of at least {low:g}" if low > -math.inf else ""
+    message = f"{name} must be a finite number{allowed}, got {show(value)}"
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(message)
+    if not math.isfinite(value) or float(value) < low:
+        raise ValueError(message)
+    return float(value)
+
+
 def numeric(name: str, value: Any, expected: str) -> NDArray[Any]:
     """A rectangular array of numbers or booleans."""
     try:

@@ -1,4 +1,4 @@
-"""The sizes simlib accepts. Anything larger is refused before work starts where that can be known."""
+"""The sizes simlib accepts. Anything larger is refused, before work starts where possible."""
 
 USERS = 8_192
 SERVERS = 8_192
@@ -8,3 +8,4 @@ PATH_SLOTS = 2 * 10**9  # one unbroken path: arrival slots are stored in 32 bits
 BACKLOG_BATCHES = 2**26  # waiting (user, arrival slot) pairs, 16 bytes each
 ARRIVAL_TRACE_CELLS = 2**28  # slots x users
 CHANNEL_TRACE_CELLS = 2**31  # slots x users x servers
+FILE_BYTES = 2**30  # of one trace file

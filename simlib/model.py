@@ -1,8 +1,8 @@
 """The system: users' arrivals, ON-OFF channels and the scenario that joins them (Section II).
 
 Every random source is a two-state chain whose first state is the active one (sending, or ON);
-an i.i.d. source is the chain whose two rows are equal. A parameter is one value for everybody or
-a list dealt to the users in turn, so a list of two alternates and a list of `users` is one each.
+an i.i.d. source is the chain whose two rows are equal. A number is given once for everybody or
+once per user. A list of transition matrices is dealt to the users in turn.
 """
 
 import hashlib
@@ -35,13 +35,11 @@ class Chains(NamedTuple):
         return self.stay - self.enter
 
 
-def _dealt(name: str, values: ArrayLike, users: int) -> NDArray[Any]:
+def _each(name: str, values: ArrayLike, users: int) -> NDArray[Any]:
     values = np.atleast_1d(values)
-    # Two classes, such as near and far, also make sense for a single user.
-    if len(values) > max(users, 2) or (len(values) > 2 and users % len(values)):
+    if len(values) not in (1, users):
         raise ValueError(
-            f"{name} has {len(values)} entries for {users} users: give one entry, one per user, "
-            "or a list to deal in turn (two entries, or a number that divides the users)"
+            f"{name} has {len(values)} entries for {users} users: give one number or one per user"
         )
     return np.resize(values, users)
 
@@ -84,7 +82,9 @@ def _transition(value: ArrayLike) -> Any:
 
 def _markov_chains(transition: ArrayLike, users: int) -> Chains:
     matrices = np.reshape(transition, (-1, 2, 2))
-    return Chains(*(_dealt("transition", matrices[:, row, 0], users) for row in (0, 1)))
+    if len(matrices) > max(users, 2):  # near and far also make sense for a single user
+        raise ValueError(f"transition has {len(matrices)} matrices for only {users} users")
+    return Chains(*(np.resize(matrices[:, row, 0], users) for row in (0, 1)))
 
 
 @dataclass(frozen=True)
@@ -100,7 +100,7 @@ class MarkovArrivals:
 
     def batches(self, users: int) -> NDArray[np.int64]:
         """Each user's batch size."""
-        return _dealt("batch", self.batch, users)
+        return _each("batch", self.batch, users)
 
     def chains(self, users: int) -> Chains:
         """Each user's sending chain."""
@@ -121,11 +121,11 @@ class IidArrivals:
 
     def batches(self, users: int) -> NDArray[np.int64]:
         """Each user's batch size."""
-        return _dealt("batch", self.batch, users)
+        return _each("batch", self.batch, users)
 
     def chains(self, users: int) -> Chains:
         """Each user's sending chain."""
-        chance = _dealt("probability", self.probability, users)
+        chance = _each("probability", self.probability, users)
         return Chains(chance, chance)
 
 
@@ -140,7 +140,7 @@ class IidChannels:
 
     def chains(self, users: int) -> Chains:
         """The chain that each of a user's links follows."""
-        q = _dealt("q", self.q, users)
+        q = _each("q", self.q, users)
         return Chains(q, q)
 
 
@@ -251,6 +251,13 @@ class Scenario:
         """How many slots the scenario's traces cover, or None if both sides are models."""
         sides = (self.arrivals, self.channels)
         return min((side.shape[0] for side in sides if isinstance(side, Trace)), default=None)
+
+    @property
+    def largest_batch(self) -> int:
+        """The most packets that one user can receive in a slot (L)."""
+        arrivals = self.arrivals
+        sizes = arrivals.values if isinstance(arrivals, Trace) else arrivals.batch
+        return int(np.max(sizes, initial=1))
 
     @property
     def arrival_rates(self) -> Floats:

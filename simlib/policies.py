@@ -33,6 +33,7 @@ class Policy:
 
 
 PolicyLike = str | Policy | Definition
+Policies = PolicyLike | Iterable[PolicyLike] | Mapping[str, PolicyLike]
 
 _NONE, _MATCHING = Rule.NONE, "O(n^{2.5} \\log n)"
 # Plots take colours and markers from a policy's position, so new rows go at the end.
@@ -44,10 +45,18 @@ TABLE = (
     Policy("d-mws", "D-MWS", definitions.d_mws, _NONE, Rule.D_MWS, "O(n^2)"),
     Policy("dwm-n", "DWM-n", definitions.dwm_n, Rule.DWM_N, _NONE, _MATCHING, True),
     Policy(
-        "hybrid-ssg", "DWM-n + D-SSG", definitions.hybrid_ssg, Rule.DWM_N, Rule.D_SSG, _MATCHING, True
+        "hybrid-ssg",
+        "DWM-n + D-SSG",
+        definitions.hybrid_ssg,
+        Rule.DWM_N,
+        Rule.D_SSG,
+        _MATCHING,
+        True,
     ),
     Policy("d-qsg", "D-QSG", definitions.d_qsg, _NONE, Rule.D_SSG, "O(n^3)", True),
-    Policy("proportional-fair", "Proportional fair", definitions.proportional_fair, _NONE, Rule.GREEDY),
+    Policy(
+        "proportional-fair", "Proportional fair", definitions.proportional_fair, _NONE, Rule.GREEDY
+    ),
     Policy("m-lwdf", "M-LWDF", definitions.m_lwdf, _NONE, Rule.GREEDY),
     Policy("round-robin", "Round robin", definitions.round_robin, _NONE, Rule.GREEDY),
 )
@@ -69,7 +78,9 @@ def _own(function: Any, name: str | None, rule: Rule, window: float = WINDOW) ->
     return Policy(name, name, function, rule=rule, window=window, built_in=False)
 
 
-def greedy_policy(score: scores.Score, *, name: str | None = None, window: float = WINDOW) -> Policy:
+def greedy_policy(
+    score: scores.Score, *, name: str | None = None, window: float = WINDOW
+) -> Policy:
     """The policy in which each server in turn takes the connected queue with the highest score.
 
     `score(user, delay, length, throughput)` sees a non-empty queue's index, head-of-line delay
@@ -83,9 +94,7 @@ def greedy_policy(score: scores.Score, *, name: str | None = None, window: float
 
     The score is compiled now, with the current values of the variables that it reads.
     """
-    window = checks.positive("window", window, 1e12)
-    if window < 1:
-        raise ValueError(f"window must be at least 1 slot, got {window}")
+    window = checks.real("window", window, 1)
     policy = _own(scores.freeze(score), name, Rule.GREEDY, window)
     scores.address(policy.function, built_in=False)
     return policy
@@ -115,7 +124,7 @@ def resolve(policy: PolicyLike) -> Policy:
     return _BY_NAME[_plain(policy)]
 
 
-def resolve_all(policies: PolicyLike | Iterable[PolicyLike] | Mapping[str, PolicyLike]) -> list[Policy]:
+def resolve_all(policies: Policies) -> list[Policy]:
     """Policies with distinct names, from one, a list, or a dict that names them."""
     if isinstance(policies, Mapping):
         for name in policies:

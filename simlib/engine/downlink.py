@@ -1,6 +1,7 @@
 """One policy's queues, carried from block to block."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -46,13 +47,15 @@ class Downlink:
             )
         # Spare room in proportion keeps the cost of compacting constant per batch.
         if 3 * (waiting + batches) > 2 * len(old.user):
-            grown = {}
+            grown: dict[str, Any] = {}
             for name in ("user", "slot", "packets", "behind"):
                 grown[name] = np.zeros(2 * (waiting + batches), np.uint32)
                 grown[name][:waiting] = getattr(old, name)[:waiting]
             self.backlog = old._replace(**grown)
 
-    def run(self, block: Block, record: bool = False, period: int = 0) -> tuple[Counts, Assignments]:
+    def run(
+        self, block: Block, record: bool = False, period: int = 0
+    ) -> tuple[Counts, Assignments]:
         """Serve a block. Returns W(t) and, with `record`, each slot's assignment."""
         slots = len(block.ends)
         self.reserve(len(block.senders))

@@ -1,5 +1,6 @@
 """One slot, or one path slot by slot: `schedule`, `replay` and `sample_path`."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,14 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from simlib import checks, limits
-from simlib.definitions import Assignment, Connected, Delays
+from simlib.definitions import Assignment, Connected, Delays, packet_order
 from simlib.engine.downlink import Downlink
 from simlib.engine.interpreted import decide
 from simlib.engine.sources import Source, list_batches, pack_links, unpack_links
 from simlib.kernels.backlog import END, NOW, Counts, compact
 from simlib.kernels.serve import Assignments, Block, Rule
 from simlib.model import Arrivals, Channels, Scenario, arrival_trace, channel_trace
-from simlib.policies import PolicyLike, resolve
+from simlib.policies import Policy, PolicyLike, resolve
 
 _RECORD_CELLS = 2**30
 
@@ -59,16 +60,22 @@ def schedule(policy: PolicyLike, delays: Delays, connected: ArrayLike) -> Assign
     queues, links = checked_slot(delays, connected)
     if chosen.rule == Rule.GIVEN:
         return decide(chosen, queues, links, 0)
-    packets = sorted((-delay, user) for user, queue in enumerate(queues) for delay in queue)
-    downlink = Downlink(chosen, *links.shape)
-    downlink.reserve(len(packets))
-    if packets:
-        backlog, count, (times, users) = downlink.backlog, len(packets), np.array(packets).T
-        backlog.user[:count], backlog.slot[:count] = users, times - times[0]
-        backlog.packets[:count] = 1
-        backlog.marks[END], backlog.marks[NOW] = count, -times[0]
-        compact(backlog)
-    block = Block(*list_batches(np.zeros((1, len(links)), int)), pack_links(links[None]))
+    order = packet_order(queues)
+    owners, ages = [user for user, _ in order], [queues[user][place] for user, place in order]
+    return schedule_packets(chosen, np.array(owners, int), np.array(ages, int), links)
+
+
+def schedule_packets(
+    policy: Policy, owners: Counts, delays: Counts, connected: Connected
+) -> Assignment:
+    """`schedule` for a compiled policy and checked packets that are already in packet order."""
+    downlink, count = Downlink(policy, *connected.shape), len(owners)
+    downlink.reserve(count)
+    backlog, now = downlink.backlog, delays.max(initial=0)
+    backlog.user[:count], backlog.slot[:count], backlog.packets[:count] = owners, now - delays, 1
+    backlog.marks[END], backlog.marks[NOW] = count, now
+    compact(backlog)
+    block = Block(*list_batches(np.zeros((1, len(connected)), int)), pack_links(connected[None]))
     return downlink.run(block, record=True)[1][0].astype(np.int64)
 
 
@@ -123,13 +130,24 @@ def replay(
     >>> replay("d-ssg", [[3], [0], [0], [0]], [[[1]]] * 4).max_delay.tolist()
     [0, 1, 2, 0]
     """
-    chosen = resolve(policy)
     scenario = _replayed(counts, connected, servers)
-    users, slots = scenario.users, scenario.trace_slots or 0
-    _fits(slots, scenario.servers, "a replay")
+    return follow(scenario, policy, scenario.trace_slots or 0, seed)
+
+
+def _source(scenario: Scenario, slots: int, seed: int) -> Iterator[Block]:
+    checks.instance("scenario", scenario, Scenario)
+    slots = checks.integer("slots", slots, 1, scenario.trace_slots or limits.PATH_SLOTS)
+    return Source(scenario, checks.integer("seed", seed)).blocks(slots)
+
+
+def follow(scenario: Scenario, policy: PolicyLike, slots: int, seed: int = 0) -> Replay:
+    """`replay` on the path that `sample_path` would give, without holding its links in memory."""
+    chosen, blocks = resolve(policy), _source(scenario, slots, seed)
+    users = scenario.users
+    _fits(int(slots), max(users, scenario.servers), "a replay")
     downlink = Downlink(chosen, users, scenario.servers)
     parts = []
-    for block in Source(scenario, checks.integer("seed", seed)).blocks(slots):
+    for block in blocks:
         max_delay, assignments = downlink.run(block, record=True)
         cells = (np.arange(len(max_delay))[:, None] * users + assignments)[assignments >= 0]
         served = np.bincount(cells, minlength=len(max_delay) * users).astype(np.int32)
@@ -138,17 +156,22 @@ def replay(
     return Replay(max_delay, assignments, served, downlink.backlog.length)
 
 
+def sample_slots(
+    scenario: Scenario, slots: int, seed: int = 0
+) -> Iterator[tuple[Counts, Connected]]:
+    """The path of `sample_path`, one slot's counts and links at a time."""
+    for block in _source(scenario, slots, seed):
+        rows = np.repeat(np.arange(len(block.ends)), np.diff(block.ends, prepend=0))
+        counts = np.zeros((len(block.ends), scenario.users), np.int64)
+        counts[rows, block.senders] = block.sizes
+        yield from zip(
+            counts, unpack_links(block.links, scenario.users, scenario.servers), strict=True
+        )
+
+
 def sample_path(scenario: Scenario, slots: int, seed: int = 0) -> tuple[Counts, Connected]:
     """`counts` and `connected` for `replay`: the path that `simulate` starts on with this seed."""
     checks.instance("scenario", scenario, Scenario)
-    slots = checks.integer("slots", slots, 1, scenario.trace_slots or limits.PATH_SLOTS)
-    users, servers = scenario.users, scenario.servers
-    _fits(slots, users * max(servers, 8), "a sample path")
-    counts, connected = np.zeros((slots, users), np.int64), np.empty((slots, users, servers), bool)
-    start = 0
-    for block in Source(scenario, checks.integer("seed", seed)).blocks(slots):
-        rows = np.arange(start, start + len(block.ends))
-        counts[np.repeat(rows, np.diff(block.ends, prepend=0)), block.senders] = block.sizes
-        connected[rows] = unpack_links(block.links, users, servers)
-        start += len(rows)
-    return counts, connected
+    _fits(checks.integer("slots", slots, 1), scenario.users * max(scenario.servers, 8), "a path")
+    counts, connected = zip(*sample_slots(scenario, slots, seed), strict=True)
+    return np.array(counts), np.array(connected)

@@ -10,12 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from simlib import checks, limits
+from simlib import checks, limits, paper
 from simlib.engine.downlink import Downlink, Tick, ignore
 from simlib.engine.sources import Source
 from simlib.engine.tally import BATCHES, Recorder, Tally
+from simlib.kernels.serve import Rule
 from simlib.model import Scenario, Trace
-from simlib.policies import Policy
+from simlib.policies import TABLE, Policy
 from simlib.theory.region import bottleneck, overload, relaxation_time
 
 
@@ -33,8 +34,7 @@ def _refuse_huge_backlog(scenario: Scenario, slots: int) -> None:
     if isinstance(scenario.arrivals, Trace):
         return
     tight = bottleneck(scenario)
-    largest = scenario.arrivals.batches(scenario.users).max()
-    growth = (tight.demand - tight.capacity) / largest
+    growth = (tight.demand - tight.capacity) / scenario.largest_batch
     if growth * slots > limits.BACKLOG_BATCHES:
         raise ValueError(
             f"{overload(scenario)}. In {slots:,} slots the backlog would pass the limit of "
@@ -47,6 +47,11 @@ def settling_slots(scenario: Scenario) -> int:
     """How long a stable scenario takes to forget that it started empty."""
     # D-MWS serves a few queues a slot, so its delays take a multiple of n slots to build up.
     return math.ceil(max(1000, 20 * relaxation_time(scenario), 10 * scenario.users))
+
+
+def usual_slots(scenario: Scenario) -> int:
+    """The length of a piece, unless the warm-up would be over 2% of it: seconds of work."""
+    return min(max(10**10 // (scenario.users * scenario.servers), 10**5), 10**6)
 
 
 def plan(scenario: Scenario, slots: int | None, seed: int, warmup: int | None) -> list[Piece]:
@@ -71,9 +76,7 @@ def plan(scenario: Scenario, slots: int | None, seed: int, warmup: int | None) -
         return [Piece(scenario, seed, 0, warmup, slots)]
     if warmup is None:
         warmup = min(settling_slots(scenario), max(slots, 1000), limits.PATH_SLOTS // 4)
-    # A few seconds of work each, unless the warm-up would then be over 2% of it.
-    usual = min(max(10**10 // (scenario.users * scenario.servers), 10**5), 10**6)
-    count = math.ceil(slots / min(max(usual, 50 * warmup), limits.PATH_SLOTS // 2))
+    count = math.ceil(slots / min(max(usual_slots(scenario), 50 * warmup), limits.PATH_SLOTS // 2))
     sizes = [slots // count + (index < slots % count) for index in range(count)]
     return [Piece(scenario, seed, index, warmup, size) for index, size in enumerate(sizes)]
 
@@ -95,3 +98,9 @@ def run_piece(piece: Piece, policies: Sequence[Policy], tick: Tick = ignore) -> 
         for recorder in recorders:
             recorder.close()
     return [recorder.tally(arrived) for recorder in recorders]
+
+
+def compile_kernels(policies: Sequence[Policy]) -> None:
+    """Compile or load what these policies need now, in the thread that hears Ctrl-C."""
+    compiled = [policy for policy in policies if policy.rule != Rule.GIVEN]
+    run_piece(Piece(paper.homogeneous(1), 0, 0, 0, 1), compiled or TABLE[:1])

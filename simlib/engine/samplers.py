@@ -52,23 +52,19 @@ class ChainSampler:
         self.room = np.empty((0, len(self.current)), np.uint64)
         self.usual_places = int(np.bitwise_count(exist[:WIDTH]).sum()).bit_length() + 2
         self.places = int(np.flatnonzero(_binary(chains.stay).any(axis=1)).max(initial=1))
-        self.stationary = table(chains.active, chains.active) if chains.memory.any() else None
-        self.forget()
+        self.memoryless = not chains.memory.any()
+        if not self.memoryless:
+            self._step(table(chains.active, chains.active), np.empty_like(self.current[None]))
 
     def _step(self, digits: Words, out: Words) -> None:
         sampling.draw_chains(self.state, digits, *self.layout, self.usual_places, self.current, out)
-
-    def forget(self) -> None:
-        """Make the slots to come independent of those drawn so far."""
-        if self.stationary is not None:
-            self._step(self.stationary, np.empty_like(self.current[None]))
 
     def draw(self, slots: int) -> Words:
         """The next slots, a row each, valid until the next draw."""
         if len(self.room) < slots:
             self.room = np.empty((slots, len(self.current)), np.uint64)
         out = self.room[:slots]
-        if self.stationary is None and self.places <= self.usual_places:
+        if self.memoryless and self.places <= self.usual_places:
             sampling.draw_short(self.state, self.digits, *self.layout, self.places, out)
         else:
             self._step(self.digits, out)

@@ -18,7 +18,9 @@ _BLOCK_SLOTS = 2**13
 
 def block_slots(scenario: Scenario) -> int:
     """How many slots to draw at a time."""
-    return max(1, min(_BLOCK_SLOTS, _BLOCK_WORDS // (scenario.users * bits.words(scenario.servers))))
+    return max(
+        1, min(_BLOCK_SLOTS, _BLOCK_WORDS // (scenario.users * bits.words(scenario.servers)))
+    )
 
 
 def list_batches(counts: NDArray[np.integer]) -> Batches:
@@ -66,7 +68,9 @@ class Source:
         self.now += slots
         arrivals, links = self.arrivals, self.links
         return Block(
-            *list_batches(arrivals.values[span]) if isinstance(arrivals, Trace) else arrivals.draw(slots),
+            *list_batches(arrivals.values[span])
+            if isinstance(arrivals, Trace)
+            else arrivals.draw(slots),
             pack_links(links.values[span]) if isinstance(links, Trace) else links.draw(slots),
         )
 

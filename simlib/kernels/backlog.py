@@ -15,6 +15,8 @@ from simlib.kernels.jit import inline, kernel
 Indices = NDArray[np.uint32]
 Counts = NDArray[np.int64]
 
+signed: Any = np.int64  # numba's int() would leave an unsigned value unsigned
+
 FIRST, END, NOW = range(3)  # the entries of Backlog.marks
 
 # Packet delays are counted exactly below EXACT_DELAYS, then in 128 bins per doubling.
@@ -89,7 +91,7 @@ def send(backlog: Backlog, user: Any, packets: int, now: int) -> None:
     """Send a user's oldest packets; its queue holds enough."""
     while packets:
         at = backlog.head[user]
-        some = min(packets, np.int64(backlog.packets[at]))
+        some = min(packets, signed(backlog.packets[at]))
         send_from_head(backlog, user, at, some, now)
         packets -= some
 
@@ -103,7 +105,7 @@ def next_waiting(backlog: Backlog, start: int, end: int, closed: Counts, stamp: 
             at = backlog.head[user]
             while at < start:
                 at = backlog.behind[at]
-            found = min(found, np.int64(at))
+            found = min(found, signed(at))
     return found
 
 

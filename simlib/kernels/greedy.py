@@ -5,12 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from simlib.kernels.backlog import Backlog, Counts, Indices, send_from_head
+from simlib.kernels.backlog import Backlog, Counts, Indices, send_from_head, signed
 from simlib.kernels.bits import Words, bit
-from simlib.kernels.jit import inline
+from simlib.kernels.jit import inline, intrinsic
 from simlib.kernels.servers import Pool, enrol, row
 
 SCORE = types.float64(types.int64, types.int64, types.int64, types.float64, types.int64)
@@ -43,7 +42,9 @@ def new_scoring(users: int, address: int, window: float) -> Scoring:
 
 
 @intrinsic
-def _call(typing: Any, address: Any, user: Any, delay: Any, length: Any, rate: Any, last: Any) -> Any:
+def _call(
+    typing: Any, address: Any, user: Any, delay: Any, length: Any, rate: Any, last: Any
+) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         kind = ir.FunctionType(ir.DoubleType(), [arg.type for arg in args[1:]])
         return builder.call(builder.inttoptr(args[0], kind.as_pointer()), args[1:])
@@ -110,7 +111,7 @@ def greedy(
             for place in range(at, count):
                 ranked[place], scoring.scores[place] = ranked[place + 1], scoring.scores[place + 1]
         elif not _place(backlog, scoring, chosen, at, count, now):
-            return np.int64(chosen)  # type: ignore[return-value]
+            return signed(chosen)
     for user in range(len(backlog.length)):
         past = scoring.throughput[user]
         average = past + scoring.weight * (pool.granted[user] - past)

@@ -11,7 +11,9 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
+
+from simlib.kernels.jit import intrinsic
 
 WIDTH = 8
 _VECTOR = ir.VectorType(ir.IntType(64), WIDTH)

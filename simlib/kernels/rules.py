@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from simlib.kernels.backlog import END, FIRST, Backlog, next_waiting, send, send_from_head
+from simlib.kernels.backlog import END, FIRST, Backlog, next_waiting, send, send_from_head, signed
 from simlib.kernels.bits import ONE, ZERO, Words, bit, lowest
 from simlib.kernels.jit import inline
 from simlib.kernels.servers import LEVELS, Pool, enrol, row, take, take_one
@@ -37,7 +37,7 @@ def d_ssg(backlog: Backlog, pool: Pool, links: Words, free: int, now: int, track
     at = _advance(backlog, pool, backlog.marks[FIRST], end, stamp)
     while at < end:
         here = np.uint32(at)
-        user, wanted = backlog.user[here], np.int64(backlog.packets[here])
+        user, wanted = backlog.user[here], signed(backlog.packets[here])
         if track:
             enrol(pool, user, stamp)
         got = take(pool, links, user, wanted, track)
@@ -104,7 +104,7 @@ def dwm(backlog: Backlog, pool: Pool, links: Words, free: int, now: int, only_n:
     at = _advance(backlog, pool, backlog.marks[FIRST], end, stamp)
     while at < end:
         here = np.uint32(at)
-        user, wanted = backlog.user[here], min(np.int64(backlog.packets[here]), eligible)
+        user, wanted = backlog.user[here], min(signed(backlog.packets[here]), eligible)
         eligible -= wanted
         if pool.blocked[user] != stamp:
             enrol(pool, user, stamp)

@@ -80,6 +80,12 @@ def _stretch(chains: Chains) -> Floats:
     return (1 + chains.memory) / (1 - chains.memory)
 
 
+def source_memory(scenario: Scenario) -> float:
+    """Roughly the slots over which the slowest arrival or link chain is correlated."""
+    sides = scenario.models("a relaxation time")
+    return max(1.0, *(float(_stretch(side.chains(scenario.users)).max()) for side in sides))
+
+
 def relaxation_time(scenario: Scenario) -> float:
     """Roughly the slots over which a stable scenario's backlog is correlated.
 
@@ -93,4 +99,4 @@ def relaxation_time(scenario: Scenario) -> float:
     noise += capacity * (1 - capacity / scenario.servers) * _stretch(links).max()
     with np.errstate(divide="ignore", invalid="ignore"):
         times = np.where((demand > 0) & (noise > 0), noise / (capacity - demand) ** 2, 0)
-    return float(times.max() + max(1, _stretch(sending).max(), _stretch(links).max()))
+    return float(times.max()) + source_memory(scenario)

@@ -1,0 +1,154 @@
+"""An estimate with its 95% interval, and how one is made from batches of a correlated run."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+Batched = NDArray[np.number]  # one total per batch
+
+OK = "ok"
+NO_VIOLATION = "no violation"
+FEW_EPISODES = "few episodes"
+NO_STEADY_STATE = "no steady state"
+
+ENOUGH_EPISODES = 16
+ZERO_COUNT_BOUND = -math.log(0.025)  # upper end of a Poisson mean's 95% interval, given none seen
+
+
+@dataclass(frozen=True, repr=False)
+class Estimate:
+    """A `value` and its 95% interval from `low` to `high`.
+
+    `status` is "ok", or the reason not to rely on it. `episodes` is how many well separated
+    stretches of the run saw the event.
+    """
+
+    value: float
+    low: float
+    high: float
+    standard_error: float = math.nan
+    status: str = OK
+    episodes: int = 0
+
+    @property
+    def reliable(self) -> bool:
+        """Whether the interval can be taken at face value."""
+        return self.status == OK
+
+    def __float__(self) -> float:
+        return self.value
+
+    def __repr__(self) -> str:
+        mark = "" if self.reliable else f" ({self.status})"
+        return f"{self.value:.4g} [{self.low:.4g}, {self.high:.4g}]{mark}"
+
+    def marked(self, status: str) -> "Estimate":
+        """The same numbers under another status."""
+        return replace(self, status=status)
+
+
+def student(degrees: int) -> float:
+    """The multiple of a standard error that gives a 95% interval."""
+    return float(special.stdtrit(degrees, 0.975)) if degrees > 0 else math.inf
+
+
+def _ratio(top: Batched, bottom: Batched) -> tuple[float, float]:
+    """The ratio of the totals and its standard error, treating batches as independent."""
+    value, count = float(top.sum() / bottom.sum()), len(top)
+    if count < 2:
+        return value, math.inf
+    spread = float(((top - value * bottom) ** 2).sum())
+    return value, math.sqrt(spread * count / (count - 1)) / float(bottom.sum())
+
+
+def _width(top: Batched, seen: int) -> tuple[float, str]:
+    # A few episodes say little about their own spread, so they get few degrees of freedom.
+    enough = seen >= min(ENOUGH_EPISODES, len(top))
+    return student(min(len(top) - 1, 2 * seen + 1)), OK if enough else FEW_EPISODES
+
+
+def mean(top: Batched, bottom: Batched) -> Estimate:
+    """A ratio of non-negative totals, such as delay per packet; its interval is on a log scale."""
+    seen = int(np.count_nonzero(top))
+    if not bottom.any():
+        return Estimate(math.nan, math.nan, math.nan, status=FEW_EPISODES)
+    if not seen:
+        return Estimate(0.0, 0.0, math.inf, status=FEW_EPISODES)
+    value, error = _ratio(top, bottom)
+    width, status = _width(top, min(seen, int(np.count_nonzero(bottom))))
+    factor = math.exp(min(width * error / value, 700))
+    return Estimate(value, value / factor, value * factor, error, status, seen)
+
+
+def proportion(hits: Batched, trials: Batched, clump: float) -> Estimate:
+    """A probability, with its interval on a logit scale.
+
+    `clump` is how many hits tend to come together. It is used only when there are no hits, or
+    no misses, and the batches therefore show no spread.
+    """
+    if not trials.any():
+        return Estimate(math.nan, 0.0, 1.0, status=FEW_EPISODES)
+    seen, missed = int(np.count_nonzero(hits)), int(np.count_nonzero(trials - hits))
+    unseen = min(1.0, ZERO_COUNT_BOUND * clump / float(trials.sum()))
+    if not seen:
+        return Estimate(0.0, 0.0, unseen, status=NO_VIOLATION)
+    if not missed:
+        return Estimate(1.0, 1 - unseen, 1.0, status=_width(hits, seen)[1], episodes=seen)
+    value, error = _ratio(hits, trials)
+    half = _width(hits, min(seen, missed))[0] * error / (value * (1 - value))
+    low, high = special.expit(special.logit(value) + np.array([-half, half])).tolist()
+    return Estimate(value, min(low, value), max(high, value), error, _width(hits, seen)[1], seen)
+
+
+def independent_batches(level: Batched, slots: Batched, relaxation: float) -> int:
+    """How many batches to keep (32, 16 or 8) so that they are near independent; 0 if none will.
+
+    Neighbours are joined while a batch is shorter than ten relaxation times, or the batch means
+    of `level` are correlated beyond chance.
+    """
+    for count in (32, 16, 8):
+        sizes = slots.reshape(count, -1).sum(axis=1)
+        if sizes.min() < 10 * relaxation:
+            continue
+        means = level.reshape(count, -1).sum(axis=1) / sizes
+        means = means - means.mean()
+        if means[1:] @ means[:-1] <= min(0.6, 2.5 / math.sqrt(count)) * (means @ means):
+            return count
+    return 0
+
+
+def slope(n: NDArray[np.number], value: Batched, standard_error: Batched) -> Estimate:
+    """The decay rate of `value` with n: minus the slope of a weighted line through its logarithm.
+
+    The points must be independent. Scatter beyond their errors, or a bend, widens the interval.
+    """
+    x, y = np.asarray(n, float), np.log(np.asarray(value, float))
+    if len(x) < 3:
+        return Estimate(math.nan, -math.inf, math.inf, status=FEW_EPISODES)
+    weights = np.asarray(value, float) / np.asarray(standard_error, float)
+    line, covariance = np.polyfit(x, y, 1, w=weights, cov="unscaled")
+    scatter = float((((y - np.polyval(line, x)) * weights) ** 2).sum()) / (len(x) - 2)
+    error = math.sqrt(covariance[0, 0] * max(1.0, scatter))
+    half = student(len(x) - 2) * error
+    return Estimate(-float(line[0]), -float(line[0]) - half, -float(line[0]) + half, error)
+
+
+def binomial(successes: int, trials: int) -> Estimate:
+    """A probability from independent trials, with the exact (Clopper-Pearson) interval."""
+    failures, value = trials - successes, successes / trials
+    low = float(special.betaincinv(successes, failures + 1, 0.025)) if successes else 0.0
+    high = float(special.betaincinv(successes + 1, failures, 0.975)) if failures else 1.0
+    return Estimate(value, low, high, math.sqrt(value * (1 - value) / trials), episodes=successes)
+
+
+def path_violation(max_delay: NDArray[np.integer], b: int) -> Estimate:
+    """P(W > b) from one recorded series of W(t)."""
+    batch = np.arange(len(max_delay)) * 32 // len(max_delay)
+    slots, level, hits = (np.bincount(batch, each, 32) for each in (None, max_delay, max_delay > b))
+    count = independent_batches(level, slots, 1)
+    hits, slots = (total.reshape(count or 8, -1).sum(axis=1) for total in (hits, slots))
+    estimate = proportion(hits, slots, clump=1 + float(max_delay.max()))
+    return estimate.marked(FEW_EPISODES) if estimate.reliable and not count else estimate

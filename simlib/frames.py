@@ -1,0 +1,194 @@
+"""FBS and G-FBS, the frame-based policies of the paper's proof (Section IV-C).
+
+Packets fill frames in packet order. A frame holds at most n0 packets that arrived within h
+consecutive slots, so at most H = L h from one queue.
+
+FBS has n0 = n - H, and sends the head frame only if a matching carries all of it.
+
+G-FBS has n0 = n - ceil(H √n). It joins the leftover L-frame and the head frame into the S-frame,
+pads that to n packets with dummies, and runs D-SSG on it. The slot is a success if at least n0
+packets are scheduled, the oldest f(n) among them. Then those leave and the other real ones become
+the L-frame. After a failure nothing leaves.
+"""
+
+import bisect
+import math
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from simlib import checks, definitions, estimates
+from simlib.definitions import Connected
+from simlib.engine.paths import sample_slots, schedule_packets
+from simlib.kernels.backlog import Counts
+from simlib.model import Scenario
+from simlib.policies import resolve
+
+Oldest = int | Callable[[int], float] | None
+Packets = list[tuple[int, int]]  # (arrival slot, user), in packet order
+
+
+@dataclass(frozen=True)
+class FrameSizes:
+    """The paper's n, h, H, n0 and f(n); f(n) is 0 for FBS."""
+
+    n: int
+    span: int
+    per_queue: int
+    capacity: int
+    oldest: int
+
+
+def _sizes(n: int, batch: int, h: int, f: Oldest, greedy: bool) -> FrameSizes:
+    per_queue = batch * h
+    if not greedy:
+        return FrameSizes(n, h, per_queue, n - per_queue, 0)
+    leftover = math.isqrt(per_queue**2 * n - 1) + 1
+    oldest = leftover if f is None else f(n) if callable(f) else f
+    return FrameSizes(n, h, per_queue, n - leftover, math.ceil(checks.positive("f(n)", oldest)))
+
+
+def _flaw(sizes: FrameSizes, rate: float) -> str | None:
+    n, capacity, oldest = sizes.n, sizes.capacity, sizes.oldest
+    if capacity <= 0:
+        return f"a frame would hold n0 = {capacity} packets"
+    if capacity <= rate * n * (1 + 1e-12):
+        return f"a frame holds n0 = {capacity} packets, but {rate * n:.4g} arrive a slot"
+    if oldest and oldest < n - capacity:
+        return f"f(n) = {oldest} is less than the L-frame's {n - capacity} packets"
+    return f"f(n) = {oldest} is not below n / 2" if 2 * oldest >= n else None
+
+
+def frame_sizes(
+    n: int, batch: int, h: int, f: Oldest = None, rate: float = 0.0, greedy: bool = True
+) -> FrameSizes:
+    """The sizes for G-FBS (or FBS) with L = `batch` and `rate` packets a slot per user.
+
+    `f` is a number or a function of n. By default it is ceil(H √n), the least that empties the
+    L-frame at every success. If the sizes are infeasible, the error says what n would do.
+    """
+    n, batch, h = (checks.integer(*each, 1) for each in (("n", n), ("batch", batch), ("h", h)))
+    sizes = _sizes(n, batch, h, f, greedy)
+    flaw = _flaw(sizes, rate)
+    if flaw is None:
+        return sizes
+
+    def works(size: int) -> bool:
+        return _flaw(_sizes(size, batch, h, f, greedy), rate) is None
+
+    advice = "no larger n helps, so change h, f or the load"
+    if high := next((n << power for power in range(1, 40) if works(n << power)), None):
+        low = high // 2
+        enough = low + bisect.bisect_left(range(low, high), True, key=works)
+        advice = f"n = {enough:,} would do"
+    name = "G-FBS" if greedy else "FBS"
+    raise ValueError(f"{name} cannot run at n = {n} with H = {sizes.per_queue}: {flaw}; {advice}")
+
+
+def _dummies(real: Counts, sizes: FrameSizes) -> Counts:
+    """Queues for the padding: one packet each for queues that have none in the S-frame."""
+    held = np.bincount(real, minlength=sizes.n)
+    # With n packets in all, there are always at least as many empty queues as places to fill.
+    return np.flatnonzero(held == 0)[: sizes.n - len(real)]
+
+
+def _scheduled(policy: str, owners: Counts, delays: Counts, connected: Connected) -> np.ndarray:
+    """Which of the packets the policy schedules; each queue's oldest go first."""
+    assignment = schedule_packets(resolve(policy), owners, delays, connected)
+    by_user = np.argsort(owners, kind="stable")
+    place = np.empty_like(by_user)
+    place[by_user] = np.arange(len(owners)) - np.searchsorted(owners[by_user], owners[by_user])
+    return np.asarray(place < definitions.served(assignment, len(connected))[owners])
+
+
+def attempt(
+    owners: Counts, delays: Counts, connected: Connected, sizes: FrameSizes
+) -> np.ndarray | None:
+    """Which real packets of an S-frame (or FBS frame) are sent, or None for a failure."""
+    if not sizes.oldest:
+        sent = _scheduled("dwm", owners, delays, connected)
+        return sent if sent.all() else None
+    dummies = _dummies(owners, sizes)
+    ranks = np.concatenate([delays + 1, np.zeros_like(dummies)])  # dummies come after fresh packets
+    sent = _scheduled("d-ssg", np.concatenate([owners, dummies]), ranks, connected)
+    success = sent.sum() >= sizes.capacity and sent[: sizes.oldest].all()
+    return sent[: len(owners)] if success else None
+
+
+@dataclass(frozen=True)
+class FrameRun:
+    """A frame policy's path. `frames` and `leftover` are as the slot's service begins."""
+
+    sizes: FrameSizes
+    max_delay: Counts  # W(t)
+    success: np.ndarray
+    arrived: Counts  # slots x users
+    served: Counts  # slots x users
+    frames: list[tuple[int, ...]]  # packets in each waiting frame, head first
+    leftover: Counts  # packets in the L-frame
+
+
+def _fill(frames: deque[Packets], counts: Counts, now: int, sizes: FrameSizes) -> None:
+    for user in np.repeat(np.arange(len(counts)), counts).tolist():
+        if not frames or len(frames[-1]) == sizes.capacity or now - frames[-1][0][0] >= sizes.span:
+            frames.append([])
+        frames[-1].append((now, user))
+
+
+def run_frames(
+    scenario: Scenario, policy: str, slots: int, seed: int = 0, *, h: int, f: Oldest = None
+) -> FrameRun:
+    """Run "g-fbs" or "fbs" from empty, on the path that `sample_path` gives for this seed."""
+    checks.instance("scenario", scenario, Scenario)
+    name = (
+        policy.lower().replace("_", "-").replace("gfbs", "g-fbs")
+        if isinstance(policy, str)
+        else policy
+    )
+    greedy = checks.choice("policy", name, ("g-fbs", "fbs")) == "g-fbs"
+    n = scenario.users
+    if scenario.servers != n:
+        raise ValueError(f"frames need as many servers as users, got {scenario.servers} and {n}")
+    rate = float(scenario.arrival_rates.mean())
+    sizes = frame_sizes(n, scenario.largest_batch, h, f, rate, greedy)
+    frames: deque[Packets] = deque()
+    leftover: Packets = []
+    rows = []
+    for now, (counts, connected) in enumerate(sample_slots(scenario, slots, seed)):
+        _fill(frames, counts, now, sizes)
+        packets = leftover + (frames[0] if frames else [])
+        times, owners = np.array(packets, np.int64).reshape(-1, 2).T
+        sent = attempt(owners, now - times, connected, sizes)
+        served = np.bincount(owners[:0] if sent is None else owners[sent], minlength=n)
+        state = tuple(map(len, frames)), len(leftover)
+        rows.append((now - times.min(initial=now), sent is not None, counts, served, *state))
+        if sent is not None:
+            leftover = [packet for packet, gone in zip(packets, sent, strict=True) if not gone]
+            if frames:
+                frames.popleft()
+    *series, waiting, left = zip(*rows, strict=True)
+    max_delay, success, arrived, served = map(np.array, series)
+    return FrameRun(sizes, max_delay, success, arrived, served, list(waiting), np.array(left))
+
+
+def success_probability(
+    sizes: FrameSizes, q: float, trials: int, seed: int = 0
+) -> estimates.Estimate:
+    """The chance of a success on the hardest S-frame of Lemma 1: 2H packets from each queue."""
+    q, trials = checks.probability("q", q), checks.integer("trials", trials, 1)
+    rng = np.random.default_rng([checks.integer("seed", seed), sizes.n])
+    owners = np.arange(sizes.n) // (2 * sizes.per_queue)
+    connected = np.zeros((sizes.n, sizes.n), bool)
+    successes = 0
+    for _ in range(trials):
+        connected[: owners[-1] + 1] = rng.random((owners[-1] + 1, sizes.n)) < q
+        successes += attempt(owners, np.zeros_like(owners), connected, sizes) is not None
+    return estimates.binomial(successes, trials)
+
+
+def success_bound(sizes: FrameSizes, q: float) -> float:
+    """Lemma 1's lower bound 1 - 2 (1 - q)^(n - f(n) log² n), or 0 where it says nothing."""
+    exponent = sizes.n - sizes.oldest * math.log(sizes.n) ** 2
+    return max(0.0, 1 - 2 * (1 - checks.probability("q", q)) ** max(exponent, 0))

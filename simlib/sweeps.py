@@ -1,0 +1,184 @@
+"""`simulate` and `sweep`: plan the pieces, fetch or compute each, and add them up."""
+
+import contextlib
+import os
+from collections import Counter
+from collections.abc import Generator, Iterable, Iterator
+from typing import Any
+
+import pandas as pd
+
+from simlib import checks
+from simlib.cache import Cache, piece_key, policy_key
+from simlib.engine.pieces import Piece, plan
+from simlib.engine.tally import Tally
+from simlib.kernels.serve import Rule
+from simlib.model import Scenario
+from simlib.policies import Policies, Policy, PolicyLike, resolve, resolve_all
+from simlib.progress import progress_bar
+from simlib.runs import Run, checked_thresholds, columns
+from simlib.theory.region import overload
+from simlib.workers import Task, checked_executor, checked_workers, run_tasks
+
+Folder = str | os.PathLike[str]
+
+
+def _tallies(
+    plans: list[list[Piece]],
+    policies: list[Policy],
+    cache: Folder | None,
+    executor: Any,
+    workers: int | None,
+    progress: bool,
+) -> Generator[tuple[int, str, Tally], None, None]:
+    """(scenario's index, policy's name, tally) for every piece: cached ones, then new ones."""
+    executor, workers = checked_executor(executor), checked_workers(workers)
+    store = None if cache is None else Cache(cache)
+    keys = {policy.name: policy_key(policy) for policy in policies} if store else {}
+    tasks, owners = [], []
+    for index, pieces in enumerate(plans):
+        for piece in pieces:
+            missing = []
+            for policy in policies:
+                tally = store.load(piece_key(piece, keys[policy.name])) if store else None
+                if tally is None:
+                    missing.append(policy)
+                else:
+                    yield index, policy.name, tally
+            # Compiled policies share one sampling of the path; a Python one is a task by itself.
+            groups = [[policy] for policy in missing if policy.rule == Rule.GIVEN]
+            groups += [[policy for policy in missing if policy.rule != Rule.GIVEN]]
+            for group in filter(None, groups):
+                tasks.append(Task(piece, group))
+                owners.append(index)
+    with (
+        progress_bar(sum(task.work for task in tasks), "slots", progress) as advance,
+        contextlib.closing(run_tasks(tasks, executor, workers, advance)) as results,
+    ):
+        for number, tallies in results:
+            for policy, tally in zip(tasks[number].policies, tallies, strict=True):
+                if store:
+                    store.store(piece_key(tasks[number].piece, keys[policy.name]), tally)
+                yield owners[number], policy.name, tally
+
+
+def _runs(
+    plans: list[list[Piece]],
+    policies: list[Policy],
+    tallies: Generator[tuple[int, str, Tally], None, None],
+) -> Iterator[tuple[int, dict[str, Run]]]:
+    """Each scenario's runs as soon as they are whole, so that few totals are held at a time."""
+    for pieces in plans:
+        if reason := overload(pieces[0].scenario):
+            checks.warn(f"{reason}. Delays and queues will depend on the length of the run")
+    totals: dict[tuple[int, str], Tally] = {}
+    counted: Counter[int] = Counter()
+    with contextlib.closing(tallies):
+        for index, name, tally in tallies:
+            earlier = totals.get((index, name))
+            totals[index, name] = tally if earlier is None else earlier.plus(tally)
+            counted[index] += 1
+            if counted[index] == len(plans[index]) * len(policies):
+                scenario, seed = plans[index][0][:2]
+                runs = {
+                    p.name: Run(scenario, p.name, seed, totals.pop((index, p.name)))
+                    for p in policies
+                }
+                for run in runs.values():
+                    if run.growing and not overload(scenario):
+                        checks.warn(
+                            f"the backlog kept growing in {run}: it has no steady state under "
+                            "this policy, or needs a longer run to reach one"
+                        )
+                yield index, runs
+
+
+def simulate(
+    scenario: Scenario,
+    policy: PolicyLike,
+    slots: int | None = None,
+    seed: int = 0,
+    *,
+    warmup: int | None = None,
+    cache: Folder | None = None,
+    executor: Any = None,
+    workers: int | None = None,
+    progress: bool = True,
+) -> Run:
+    """Simulate one policy for `slots` slots (by default a million, or the whole of a trace).
+
+    The path depends on the scenario and `seed`, not on the policy, so runs with one seed are
+    paired. `warmup` slots are discarded before each piece; the default follows the scenario's
+    relaxation time. The other keywords are those of `sweep`, which gives the same numbers.
+    """
+    chosen = [resolve(policy)]
+    plans = [plan(scenario, slots, seed, warmup)]
+    [(_, runs)] = _runs(plans, chosen, _tallies(plans, chosen, cache, executor, workers, progress))
+    return runs[chosen[0].name]
+
+
+def _rows(
+    label: str, runs: dict[str, Run], thresholds: list[int], baseline: str | None
+) -> list[dict[str, Any]]:
+    rows = []
+    for name, run in runs.items():
+        scenario = run.scenario
+        for b in thresholds:
+            row = {"scenario": label, "policy": name, "users": scenario.users}
+            row |= {"servers": scenario.servers, "b": b, **columns(run.violation(b))}
+            if baseline is not None:
+                ratio = run.violation_ratio(runs[baseline], b)
+                row |= {"ratio": ratio.value, "ratio_low": ratio.low, "ratio_high": ratio.high}
+                row |= {"ratio_status": ratio.status}
+            rows.append(row | {"slots": run.slots, "seed": run.seed})
+    return rows
+
+
+def sweep(
+    scenarios: Scenario | Iterable[Scenario],
+    policies: Policies,
+    slots: int | None = None,
+    seed: int = 0,
+    thresholds: int | Iterable[int] = range(21),
+    cache: Folder | None = None,
+    executor: Any = None,
+    *,
+    baseline: PolicyLike | None = None,
+    warmup: int | None = None,
+    workers: int | None = None,
+    progress: bool = True,
+) -> pd.DataFrame:
+    """P(W > b) for every scenario, policy and threshold b, as a tidy table.
+
+    All policies see the same arrivals and channels. `policies` may be a dict that names them.
+    With `baseline`, one of them, the table also has each policy's paired ratio to it.
+
+    `cache` is a folder where finished pieces are kept, so an interrupted or extended sweep
+    computes only what is new. `executor` is a `concurrent.futures` executor or a Dask client;
+    without one, `workers` local cores are used (by default all). None of these changes a number.
+    """
+    chosen, wanted = resolve_all(policies), checked_thresholds(thresholds)
+    listed = list(scenarios) if isinstance(scenarios, Iterable) else [scenarios]
+    if not listed:
+        raise ValueError("scenarios must hold at least one Scenario, got none")
+    plans = [plan(scenario, slots, seed, warmup) for scenario in listed]
+    base = None if baseline is None else _named(baseline, chosen)
+    tallies = _tallies(plans, chosen, cache, executor, workers, progress)
+    labels = [each.name or f"scenario {index}" for index, each in enumerate(listed)]
+    with contextlib.closing(tallies):
+        rows = {
+            index: _rows(labels[index], runs, wanted, base)
+            for index, runs in _runs(plans, chosen, tallies)
+        }
+    return pd.DataFrame([row for index in sorted(rows) for row in rows[index]])
+
+
+def _named(baseline: PolicyLike, policies: list[Policy]) -> str:
+    names = [policy.name for policy in policies]
+    if baseline in names:
+        return str(baseline)
+    wanted = resolve(baseline)
+    for policy in policies:
+        if policy.function is wanted.function:
+            return policy.name
+    raise ValueError(f"baseline must be one of the policies {names}, got {checks.show(baseline)}")

@@ -1,0 +1,58 @@
+"""Log moment generating functions of a two-state chain's number of active slots.
+
+With tilt θ per active slot, let M = P diag(e^θ, 1). Over t slots from the stationary law,
+
+    Λ_t(θ) = log(π M^t 1) = t log λ1 + log(w + (1 - w) (λ2 / λ1)^t),
+
+where λ1 > λ2 are M's eigenvalues and w is fixed by t = 1. Nothing here grows with t but the first
+term, and λ1 - 1 is found without cancellation, so long windows and loads near 1 stay accurate.
+"""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from simlib.model import Chains, Floats
+
+LARGEST_TILT = 200.0  # e^(2θ) must fit in a float
+
+
+def _spectrum(chain: Chains, tilt: ArrayLike) -> tuple[Floats, Floats]:
+    """λ1 - 1 and λ1 - λ2."""
+    stay, enter, grow = chain.stay, chain.enter, np.expm1(tilt)
+    gap = np.hypot(stay * grow - (1 - stay - enter), 2 * np.sqrt((1 - stay) * enter * np.exp(tilt)))
+    linear = 1 - stay + enter - stay * grow
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(linear > 0, 2 * enter * grow / (gap + linear), (gap - linear) / 2), gap
+
+
+def log_mgf(chain: Chains, tilt: ArrayLike, slots: ArrayLike) -> Floats:
+    """Λ_t(θ). The chains, `tilt` and `slots` (t >= 0) broadcast."""
+    excess, gap = _spectrum(chain, tilt)
+    second = chain.memory * np.exp(tilt) / (1 + excess)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        weight = (1 - second + chain.active * np.expm1(tilt)) / gap
+        fading = np.power(second / (1 + excess), slots)
+        general = slots * np.log1p(excess) + np.log(weight * (1 - fading) + fading)
+    constant = np.isin(chain.active, (0, 1))
+    return np.where(constant, chain.active * np.multiply(tilt, slots), general)
+
+
+def perron(chain: Chains, tilt: float) -> tuple[float, float]:
+    """For one chain: log λ1, and log h(active) / h(idle) for its right eigenvector h."""
+    excess = _spectrum(chain, tilt)[0][0]
+    return float(np.log1p(excess)), float(np.log1p(excess / chain.enter[0]) - tilt)
+
+
+def decay_tilt(chain: Chains, share: float) -> float:
+    """The largest θ, up to LARGEST_TILT, with log λ1 <= θ share.
+
+    It is the decay rate of a queue that is fed by the chain and drained at `share` a slot.
+    """
+    from scipy.optimize import brentq  # slow to import, and a simulation does not need it
+
+    def surplus(tilt: float) -> float:
+        return perron(chain, tilt)[0] / tilt - share if tilt else float(chain.active[0]) - share
+
+    if surplus(LARGEST_TILT) <= 0:
+        return LARGEST_TILT
+    return float(brentq(surplus, 0, LARGEST_TILT, xtol=1e-300, maxiter=500))

@@ -1,0 +1,1 @@
+"""Recorded arrivals and channels: reading them as people save them, and fitting a model."""

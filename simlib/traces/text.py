@@ -1,0 +1,121 @@
+"""From the bytes of a file to its lines and fields."""
+
+import codecs
+import csv
+import io
+import os
+import re
+import unicodedata
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from simlib import checks, limits
+
+PathLike = str | os.PathLike[str]
+SPACES = " "  # as a delimiter: any run of white space
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_BINARY = {
+    b"PK\x03\x04": "a spreadsheet or zip archive; save it as CSV",
+    b"\xd0\xcf\x11\xe0": "a spreadsheet; save it as CSV",
+    b"\x1f\x8b": "compressed; unpack it first",
+    b"\xd4\xc3\xb2\xa1": "a packet capture; export it from Wireshark as CSV",
+    b"\x0a\x0d\x0d\x0a": "a packet capture; export it from Wireshark as CSV",
+}
+
+
+class Text(NamedTuple):
+    """A file's name and lines. Line numbers in errors count from 1."""
+
+    name: str
+    lines: list[str]
+
+    def error(self, line: int, cause: str) -> ValueError:
+        """An error that names the file, the line and the cause."""
+        return ValueError(f"{self.name}, line {line}: {cause}")
+
+    def rows(self, delimiter: str, start: int = 0) -> Iterator[tuple[int, list[str]]]:
+        """(line number, fields) from index `start` on, blank rows included."""
+        lines = self.lines[start:]
+        if delimiter == SPACES:
+            lines = [line.replace("\t", " ").strip() + "\n" for line in lines]
+        reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=False)
+        try:
+            for fields in reader:
+                yield start + reader.line_num, fields
+        except csv.Error as error:
+            raise self.error(start + reader.line_num, f"{error}; is a quote left open?") from None
+
+
+def existing_file(path: PathLike) -> Path:
+    """A path that names a file of a size that can be read."""
+    checks.instance("each file", path, (str, os.PathLike))
+    file = Path(path).expanduser()
+    if file.is_dir():
+        raise ValueError(f"{file} is a folder; pass a file or a list of files")
+    if file.stat().st_size > limits.FILE_BYTES:
+        raise ValueError(
+            f"{file} has {file.stat().st_size:,} bytes; the limit is {limits.FILE_BYTES:,}"
+        )
+    return file
+
+
+def _decode(name: str, content: bytes, encoding: str | None) -> str:
+    for mark, kind in _BINARY.items():
+        if content.startswith(mark):
+            raise ValueError(f"{name} is not a text file: it looks like {kind}")
+    encoding = encoding or next((code for mark, code in _MARKS if content.startswith(mark)), None)
+    sample = content[:2000]
+    if encoding is None and 4 * sample.count(0) > len(sample):
+        encoding = "utf-16-le" if sample[1::2].count(0) > sample[::2].count(0) else "utf-16-be"
+    try:
+        return content.decode(encoding or "utf-8")
+    except LookupError:
+        raise ValueError(f"encoding must be the name of a codec, got {encoding!r}") from None
+    except UnicodeDecodeError as error:
+        if encoding:
+            line = content[: error.start].decode(encoding, "replace").count("\n") + 1
+            raise ValueError(
+                f"{name}, line {line}: it is not valid {encoding}: {error.reason}"
+            ) from None
+    # Digits are the same in every legacy code page, and distinct labels stay distinct.
+    try:
+        return content.decode("cp1252")
+    except UnicodeDecodeError:
+        return content.decode("latin-1")
+
+
+def read_text(path: PathLike, encoding: str | None = None) -> Text:
+    """The lines of a text file in UTF-8, UTF-16, UTF-32 or a legacy code page."""
+    file = existing_file(path)
+    content = _decode(str(file), file.read_bytes(), encoding).rstrip("\x1a")
+    if not content.isascii():
+        content = unicodedata.normalize("NFKC", content.replace("\ufeff", "").replace("\u200b", ""))
+        content = content.replace("\u2212", "-")
+    if "\0" in content:
+        line = content.count("\n", 0, content.index("\0")) + 1
+        raise ValueError(f"{file}, line {line}: it holds a NUL byte, so it is damaged or not text")
+    return Text(str(file), io.StringIO(content, newline=None).readlines())
+
+
+def is_blank(fields: list[str]) -> bool:
+    """Whether a row is empty or a comment."""
+    joined = "".join(fields).strip()
+    return not joined or joined.startswith("#")
+
+
+def plain_name(header: str) -> str:
+    """A column's name without case, punctuation or a unit in brackets."""
+    return re.sub(r"[(\[].*?[)\]]|[\W_]", "", header.casefold())
+
+
+def natural_key(label: str) -> list[tuple[int, str]]:
+    """Sorts user 2 before user 10, and 10.0.0.9 before 10.0.0.10."""
+    parts = re.split(r"([0-9]+)", label)
+    return [(int(part), part) if index % 2 else (-1, part) for index, part in enumerate(parts)]

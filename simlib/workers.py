@@ -1,0 +1,164 @@
+"""Run pieces on threads, processes or a cluster, and hand back each as it finishes."""
+
+import contextlib
+import itertools
+import os
+import queue
+import sys
+import threading
+import time
+from collections.abc import Generator, Iterator, Sequence
+from concurrent.futures import CancelledError, Executor, Future, ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import cloudpickle
+import loky
+
+from simlib import checks, engine
+from simlib.engine.downlink import Tick, ignore
+from simlib.engine.pieces import Piece, compile_kernels, run_piece
+from simlib.engine.tally import Tally
+from simlib.kernels.serve import Rule
+from simlib.policies import Policy
+
+_IN_FLIGHT = 4096  # enough for any cluster, and memory does not grow with the number of pieces
+
+
+class Task(NamedTuple):
+    """One piece and the policies to run on it."""
+
+    piece: Piece
+    policies: list[Policy]
+
+    @property
+    def work(self) -> int:
+        """Slots simulated, counting each policy's."""
+        return (self.piece.warmup + self.piece.slots) * len(self.policies)
+
+
+def _dask_tick() -> Tick:
+    """On a Dask worker, a Tick that stops the task once the client has cancelled it."""
+    try:
+        worker = sys.modules["distributed"].get_worker()
+        task = worker.state.tasks[worker.get_current_task()]
+    except (KeyError, ValueError, AttributeError):
+        return ignore
+
+    def tick(slots: int) -> None:
+        if task.state == "cancelled":
+            raise CancelledError
+
+    return tick
+
+
+def run_shipped(
+    version: int, piece: Piece, policies: bytes, tick: Tick | None = None
+) -> list[Tally]:
+    """What a worker runs. cloudpickle carries functions that were defined in a notebook."""
+    if version != engine.VERSION:
+        raise RuntimeError(
+            f"this worker has engine version {engine.VERSION} and the sweep has {version}: "
+            "install the same release of dssg-companion on both"
+        )
+    return run_piece(piece, cloudpickle.loads(policies), tick or _dask_tick())
+
+
+def _shipped(policies: list[Policy]) -> bytes:
+    try:
+        return bytes(cloudpickle.dumps(policies))
+    except Exception as error:
+        names = [policy.name for policy in policies if not policy.built_in]
+        raise TypeError(f"policies {names} cannot be sent to workers: {error}") from None
+
+
+def _exit_with(parent: int) -> None:
+    """Make a worker process end when the process that started it is killed."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+@contextlib.contextmanager
+def _local(tasks: Sequence[Task], workers: int) -> Iterator[Executor]:
+    """Kernels release the GIL, so threads fill the cores; Python policies need processes."""
+    compile_kernels(tasks[-1].policies)
+    workers = min(workers, len(tasks))
+    if workers > 1 and any(p.rule == Rule.GIVEN for task in tasks for p in task.policies):
+        pool = loky.ProcessPoolExecutor(workers, initializer=_exit_with, initargs=(os.getpid(),))
+        try:
+            yield pool
+        finally:
+            pool.shutdown(kill_workers=True)
+    else:
+        with ThreadPoolExecutor(workers, "simlib") as threads:
+            yield threads
+
+
+def checked_executor(executor: Any) -> Executor | None:
+    """A `concurrent.futures` executor, from one or from a Dask client."""
+    if hasattr(executor, "get_executor"):
+        executor = executor.get_executor(pure=False)
+    if executor is not None and not callable(getattr(executor, "submit", None)):
+        raise TypeError(
+            "executor must be a concurrent.futures executor, a Dask client or None, "
+            f"got {checks.show(executor)}"
+        )
+    return executor
+
+
+def checked_workers(workers: int | None) -> int:
+    """The number of local workers: by default, the cores that this process may use."""
+    return loky.cpu_count() if workers is None else checks.integer("workers", workers, 1, 4096)
+
+
+def _completed(
+    tasks: Sequence[Task], executor: Executor, progress: Tick
+) -> Iterator[tuple[int, list[Tally]]]:
+    stop = threading.Event()
+    finished: queue.SimpleQueue[Future[list[Tally]]] = queue.SimpleQueue()
+    pending: dict[Future[list[Tally]], int] = {}
+    waiting = enumerate(tasks)
+    shared_memory = isinstance(executor, ThreadPoolExecutor)
+
+    def tick(slots: int) -> None:
+        if stop.is_set():
+            raise CancelledError
+        progress(slots)
+
+    try:
+        while True:
+            for index, task in itertools.islice(waiting, _IN_FLIGHT - len(pending)):
+                arguments = engine.VERSION, task.piece, _shipped(task.policies)
+                future = executor.submit(run_shipped, *arguments, tick if shared_memory else None)
+                pending[future] = index
+                future.add_done_callback(finished.put)
+            if not pending:
+                return
+            try:
+                future = finished.get(timeout=0.2)  # a timeout lets Ctrl-C in on every platform
+            except queue.Empty:
+                continue
+            index = pending.pop(future)
+            if not shared_memory:
+                progress(tasks[index].work)
+            yield index, future.result()
+    finally:
+        stop.set()
+        if not isinstance(executor, loky.ProcessPoolExecutor):  # those are killed instead
+            for future in pending:
+                future.cancel()
+
+
+def run_tasks(
+    tasks: Sequence[Task], executor: Executor | None, workers: int, progress: Tick
+) -> Generator[tuple[int, list[Tally]], None, None]:
+    """Each task's index and tallies, in order of completion. Closing it stops the work."""
+    if executor is not None:
+        yield from _completed(tasks, executor, progress)
+    elif tasks:
+        with _local(tasks, workers) as pool:
+            yield from _completed(tasks, pool, progress)
