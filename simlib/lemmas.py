@@ -93,3 +93,9 @@ def successes_to_clear(run: FrameRun) -> list[tuple[int, int]]:
         for t, frames in enumerate(run.frames)
         if frames
     ]
+
+
+def wrong_ties(delays: Delays, connected: Connected) -> Assignment:
+    """D-SSG with ties to the largest index: a control that the checks must catch."""
+    flipped = definitions.d_ssg(delays[::-1], connected[::-1])
+    return np.where(flipped < 0, -1, len(delays) - 1 - flipped)

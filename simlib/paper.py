@@ -1,5 +1,6 @@
 """The settings of the paper's simulation section (Section V)."""
 
+from simlib import checks
 from simlib.model import IidArrivals, IidChannels, MarkovArrivals, MarkovChannels, Scenario
 
 ARRIVALS = MarkovArrivals(batch=5, transition=[[0.5, 0.5], [0.1, 0.9]])
@@ -9,6 +10,13 @@ FAR = ((0.5, 0.5), (0.167, 0.833))
 POLICIES = ("d-ssg", "dwm", "hybrid", "q-ssg", "d-mws")
 SIZES = tuple(range(10, 101, 10))
 SLOTS = 10**7
+
+
+def bursty(load: float = 5 / 6, burst: float = 2.0) -> MarkovArrivals:
+    """The paper's arrivals with `load` packets a slot per user, in bursts of `burst` slots."""
+    sending, leave = checks.positive("load", load, 2.5) / 5, 1 / checks.real("burst", burst, 1)
+    enter = leave * sending / (1 - sending)
+    return MarkovArrivals(5, [[1 - leave, leave], [enter, 1 - enter]])
 
 
 def homogeneous(n: int) -> Scenario:

@@ -110,6 +110,26 @@ def checked_executor(executor: Any) -> Executor | None:
     return executor
 
 
+@contextlib.contextmanager
+def dask_client(scheduler: str | None) -> Iterator[Any]:
+    """A client of the Dask scheduler at an address, or None for no address."""
+    if not scheduler:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ValueError(
+            "a scheduler needs Dask: install this package with its `cluster` extra"
+        ) from None
+    try:
+        client = Client(scheduler, timeout=5, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise ValueError(f"no Dask scheduler answers at {scheduler!r}: {error}") from None
+    with client:
+        yield client
+
+
 def checked_workers(workers: int | None) -> int:
     """The number of local workers: by default, the cores that this process may use."""
     return loky.cpu_count() if workers is None else checks.integer("workers", workers, 1, 4096)

@@ -1,13 +1,16 @@
 """Run a policy on paths drawn from the mixture, and weight those that end in a violation."""
 
+import functools
+
 import numpy as np
 from scipy.special import softmax
 
+from simlib import limits
 from simlib.engine.downlink import Downlink, Tick
 from simlib.engine.samplers import ArrivalSampler, link_sampler
 from simlib.engine.sources import block_slots
 from simlib.kernels import bits
-from simlib.kernels.backlog import Counts
+from simlib.kernels.backlog import NOW, Counts
 from simlib.kernels.bits import Words
 from simlib.kernels.serve import Block
 from simlib.kernels.tilted import draw_tilted
@@ -38,7 +41,7 @@ class TiltedPaths:
         tick: Tick,
     ) -> None:
         arrivals, channels = scenario.models("rare_violation")
-        self.scenario, self.policy, self.b, self.lead, self.tick = scenario, policy, b, lead, tick
+        self.scenario, self.b, self.lead, self.tick = scenario, b, lead, tick
         users, servers = scenario.users, scenario.servers
         own, links = np.random.SeedSequence(seed, spawn_key=(2, users, servers, b)).spawn(2)
         self.rng = np.random.Generator(np.random.SFC64(own))
@@ -46,6 +49,8 @@ class TiltedPaths:
         self.sending, self.fading = (np.array([*each, each.active]) for each in (sending, fading))
         self.arrivals = ArrivalSampler(sending, arrivals.batches(users), own)
         self.links = link_sampler(fading, servers, links)
+        self.new_downlink = functools.partial(Downlink, policy, users, servers, tick)
+        self.downlink = self.new_downlink()
         columns = map(np.array, zip(*mixture.components, strict=True))
         self.window, self.tilt, self.log_norm, self.outage, self.prior = columns
         self.cells, self.fade, self.own, log_norms = map(
@@ -94,8 +99,9 @@ class TiltedPaths:
     def _violated(self, sending: Words, links: Words) -> Counts:
         rows = len(sending) * self.slots
         block = Block(*self.arrivals.list(sending.reshape(rows, -1)), links.reshape(rows, -1))
-        downlink = Downlink(self.policy, self.scenario.users, self.scenario.servers, self.tick)
-        max_delay = downlink.run(block, period=self.slots)[0]
+        if self.downlink.backlog.marks[NOW] + rows > limits.PATH_SLOTS:
+            self.downlink = self.new_downlink()
+        max_delay = self.downlink.run(block, period=self.slots)[0]
         return np.flatnonzero(max_delay[self.slots - 1 :: self.slots] > self.b)
 
     def _links_on(self, links: Words, hits: Counts) -> Counts:
@@ -124,7 +130,7 @@ class TiltedPaths:
     def run(self, paths: int, check_lead: bool = False) -> tuple[Floats, Floats]:
         """The log weights of the violating paths; with `check_lead`, also of those that no longer
         violate when the first half of the lead-in has no arrivals."""
-        most = max(1, 4 * block_slots(self.scenario) // self.slots)
+        most = max(1, 8 * block_slots(self.scenario) // self.slots)
         weights, fragile = [np.empty(0)], [np.empty(0)]
         for done in range(0, paths, most):
             self.tick(0)

@@ -93,20 +93,20 @@ class _Walk:
             trimmed += lost
             lowest += self.rise * first - self.fall
             count, span = mass.shape
-            room = max(0, min(self.barrier + 1 - lowest, span + self.rise * (count - 1)))
-            if count * room > 2**26:
+            width = span + self.rise * (count - 1)
+            if count * width > 2**26:
                 raise ValueError(
-                    f"violation_floor would need {count * room:,} states at once, over the limit "
-                    f"of {2**26:,}: use a smaller b or batch size"
+                    f"violation_floor would need {count * width:,} states at once, over the limit "
+                    f"of {2**26:,}: use a smaller system, b or batch size"
                 )
-            moved = np.zeros((count, room))
-            for i, row in enumerate(mass):
-                kept = max(0, min(span, room - self.rise * i))
-                moved[i, self.rise * i : self.rise * i + kept] = row[:kept]
-                if kept < span:
-                    crossed += row[kept:].sum()
+            # Written in longer rows and read back in shorter ones, row i moves i batches along.
+            skewed = np.zeros((count, width + self.rise))
+            skewed[:, :span] = mass
+            moved = skewed.ravel()[: count * width].reshape(count, width)
+            moved, over = np.split(moved, [max(0, self.barrier + 1 - lowest)], axis=1)
+            crossed += float(over.sum())
             risk = self._risk(moved, first, lowest)
-            self.work += risk.size * (1 + len(step) / 100) + 600 * count + 20_000
+            self.work += risk.size * (1 + len(step) / 100) + skewed.size / 4 + 20_000
             left = float(risk.sum())
             if left <= max(tolerance * crossed, negligible) or self.work > _MOST_WORK:
                 return crossed, trimmed + left

@@ -13,7 +13,7 @@ import pandas as pd
 from simlib import checks, limits
 from simlib.kernels.backlog import Counts
 from simlib.traces.tables import Name, Packets, first_words, packet_table, time_list
-from simlib.traces.text import PathLike, Text, natural_key, read_text
+from simlib.traces.text import MISSING, PathLike, Text, natural_key, read_text
 from simlib.traces.values import Column, is_stamp, numbers, time_slots
 
 _LONGEST_LEAD = 10**6  # empty slots
@@ -33,9 +33,14 @@ def _owners(column: Column, users: Sequence[Any] | None) -> tuple[Counts, list[s
     found = [_label(cell) for cell in distinct]
     if users is None:
         labels = sorted(set(found), key=natural_key)
+        if column.text.guessed and re.search(r"[^\0-\x7f]{2}", "\n".join(labels)):
+            checks.warn(
+                f"{column.text.name} is not UTF-8 and its labels do not look Western, so users may "
+                "be misspelt and sorted differently; pass encoding=, such as 'gbk' or 'cp1251'"
+            )
         spelled: dict[str, str] = {}
         for code, label in enumerate(found):
-            if not label:
+            if MISSING.fullmatch(label):
                 raise column.error(
                     (codes == code).argmax(), "is missing; users=[...] skips such rows"
                 )
@@ -103,6 +108,16 @@ def _origin(files: list[Packets], slots: list[Counts], slot: float, start: float
         raise other.time.error(0, f"is not the kind of time that {files[0].time.text.name} has")
     earliest = min(range(len(files)), key=lambda index: slots[index].min())
     first = int(slots[earliest].min())
+    last = max(int(each.max()) for each in slots)
+    if (
+        start is None
+        and not stamped[0]
+        and 36_526 < first * slot <= last * slot < min(73_050, first * slot + 31)
+    ):
+        checks.warn(
+            f"the times in {files[0].time.text.name} could be a spreadsheet's day numbers, which "
+            "need slot= in days; pass start= to confirm that slot is in the file's unit"
+        )
     if start is None and (stamped[0] or first > _LONGEST_LEAD or first * slot >= _EPOCH):
         return first
     if first < 0:

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from simlib import checks, limits
 from simlib.traces.text import (
+    MISSING,
     SPACES,
     PathLike,
     Text,
@@ -46,29 +47,42 @@ def _rows(text: Text) -> tuple[str, list[str] | None, list[tuple[int, list[str]]
     last = next((line for line in reversed(text.lines) if re.match(r"[^#]*\d", line)), "")
     delimiter = _delimiter(last)
     rows = [(line, cells) for line, cells in text.rows(delimiter) if not is_blank(cells)]
-    for _, cells in rows:
-        while not cells[-1].strip():
-            cells.pop()
-    for first, (_, cells) in enumerate(rows):
+    for first, (_, raw) in enumerate(rows):
         # One bad cell does not make a row of numbers a title.
+        cells = _trimmed(raw)
         numeric = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
         labelled = not _NUMBER.fullmatch(cells[0]) and _INDEX.fullmatch(plain_name(cells[0]))
-        wide = len(cells) == len(rows[-1][1]) or numeric == len(cells)
+        wide = len(raw) == len(rows[-1][1]) or numeric == len(cells)
         if wide and 2 * numeric > len(cells) and not (labelled and _is_numbering(cells[1:])):
-            above = rows[first - 1][1] if first else []
-            return delimiter, above if len(above) == len(cells) else None, rows[first:]
+            # Of a header and a row of units, the header comes first; a title is narrower.
+            above = [_trimmed(each) for _, each in rows[max(first - 2, 0) : first]]
+            names = next((each for each in above if len(cells) <= len(each) <= len(raw)), None)
+            return delimiter, names, rows[first:]
     raise text.error(1, "found no row of numbers")
+
+
+def _trimmed(cells: list[str], width: int = 0) -> list[str]:
+    """A row without the empty cells at its end, beyond `width`."""
+    return cells[: max(width, *(place + 1 for place, cell in enumerate(cells) if cell.strip()))]
 
 
 def _is_numbering(cells: list[str]) -> bool:
     return all(cell.strip().isdecimal() for cell in cells) and _counts_up(np.array(cells, int))
 
 
+def _is_notes(rows: list[tuple[int, list[str]]], place: int) -> bool:
+    """Whether a column holds words, and no number."""
+    if any(re.search(r"\d", cells[place]) for _, cells in rows):
+        return False
+    cells = {cells[place].strip() for _, cells in rows}
+    return not all(MISSING.fullmatch(cell) or _NUMBER.fullmatch(cell) for cell in cells)
+
+
 def _matrix(
     text: Text, header: bool | None, index: bool | None, decimal: str | None
 ) -> NDArray[Any]:
     delimiter, names, rows = _rows(text)
-    line, first = rows[0]
+    line, first = rows[0][0], _trimmed(rows[0][1])
     if names is None and header is None and len(first) > 3 and _is_numbering(first):
         raise text.error(
             line, "this row could be channel numbers or data; pass header=True or False"
@@ -77,23 +91,19 @@ def _matrix(
         names, rows = first, rows[1:]
     if not rows:
         raise text.error(line, "there are no slots below the header")
+    width = len(names or first)
     for line, cells in rows:
-        if len(cells) != len(first):
+        if len(cells) != width and len(_trimmed(cells, width)) != width:
             raise text.error(
-                line, f"it has {len(cells)} values, but the first row has {len(first)}"
+                line, f"it has {len(_trimmed(cells))} values, but {width} are expected"
             )
-    named = names is not None and len(names) > 1 and _INDEX.fullmatch(plain_name(names[0]))
+    named = names is not None and width > 1 and _INDEX.fullmatch(plain_name(names[0]))
     skip = int(bool(named) if index is None else index)
-    flat = [cell for _, cells in rows for cell in cells[skip:]]
-    lines = np.repeat([line for line, _ in rows], len(first) - skip).tolist()
+    kept = [place for place in range(skip, width) if not (names and _is_notes(rows, place))]
+    flat = [cells[place] for _, cells in rows for place in kept]
+    lines = np.repeat([line for line, _ in rows], len(kept)).tolist()
     values = numbers(Column(text, "value", flat, lines, delimiter), decimal).reshape(len(rows), -1)
-    if (
-        index is None
-        and not skip
-        and len(rows) > 15
-        and len(first) > 1
-        and _counts_up(values[:, 0])
-    ):
+    if index is None and not skip and len(rows) > 15 and width > 1 and _counts_up(values[:, 0]):
         raise text.error(
             rows[0][0], "the first column could be slot numbers or data; pass index=True or False"
         )

@@ -6,13 +6,14 @@ import re
 from typing import NamedTuple
 
 from simlib import checks
-from simlib.traces.text import SPACES, Text, is_blank, plain_name
+from simlib.traces.text import MISSING, SPACES, Text, is_blank, plain_name
 from simlib.traces.values import Column, is_stamp
 
 Name = str | int | None
 
 _DELIMITERS = ("\t", ";", ",", "|", SPACES)
 _HEADER_LINES = 100
+_UNIT = re.compile(r"\W*([mnuμ]?s|\w*sec\w*|slots?)?\W*", re.IGNORECASE)
 # A name in an earlier group wins; two from the same group are ambiguous.
 _USUAL = {
     "time": (
@@ -133,14 +134,18 @@ def _fitted(
 def _columns(
     text: Text, start: int, delimiter: str, header: list[str], places: dict[str, int]
 ) -> dict[str, Column]:
-    width, pick, lines, picked = len(header), operator.itemgetter(*places.values()), [], []
+    width, pick, picked = len(header), operator.itemgetter(*places.values()), []
+    lines: list[int] = []
     title = header[places["time"]] if not _is_data(header[places["time"]]) else None
     for line, fields in text.rows(delimiter, start):
         if len(fields) != width or fields[0][:1] in "# ":
-            if is_blank(fields):
+            named = len(fields) == width and _is_data(fields[places["time"]])  # a user "#1"
+            if is_blank(fields) and not named:
                 continue
             fields = _fitted(text, line, fields, header, places, delimiter)
         row = pick(fields)
+        if not lines and _UNIT.fullmatch(row[0]) and not re.search(r"\d", "".join(row)):
+            continue  # a row of units under the header
         if row[0] != title:  # files that were joined repeat their header
             lines.append(line)
             picked.extend(row)
@@ -175,7 +180,7 @@ def time_list(text: Text) -> Packets:
     lines = []
     for line, content in enumerate(text.lines, 1):
         cell = content.strip(' \t\n,;"')
-        if cell and not cell.startswith("#") and (cells or _is_data(cell)):
+        if cell and not is_blank([cell]) and (cells or _is_data(cell) or MISSING.fullmatch(cell)):
             cells.append(cell)
             lines.append(line)
     return Packets(Column(text, "time", cells, lines, SPACES))

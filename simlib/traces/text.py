@@ -15,6 +15,9 @@ from simlib import checks, limits
 PathLike = str | os.PathLike[str]
 SPACES = " "  # as a delimiter: any run of white space
 
+# What spreadsheets and data frames write in a cell that has no value.
+MISSING = re.compile(r"|nan|n/?a|null|none|-?inf|#N/A|#[A-Z/0]+[!?]|#{4,}", re.IGNORECASE)
+
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -35,6 +38,7 @@ class Text(NamedTuple):
 
     name: str
     lines: list[str]
+    guessed: bool = False  # the code page
 
     def error(self, line: int, cause: str) -> ValueError:
         """An error that names the file, the line and the cause."""
@@ -66,7 +70,8 @@ def existing_file(path: PathLike) -> Path:
     return file
 
 
-def _decode(name: str, content: bytes, encoding: str | None) -> str:
+def _decode(name: str, content: bytes, encoding: str | None) -> tuple[str, bool]:
+    """The text, and whether its code page had to be guessed."""
     for mark, kind in _BINARY.items():
         if content.startswith(mark):
             raise ValueError(f"{name} is not a text file: it looks like {kind}")
@@ -75,39 +80,46 @@ def _decode(name: str, content: bytes, encoding: str | None) -> str:
     if encoding is None and 4 * sample.count(0) > len(sample):
         encoding = "utf-16-le" if sample[1::2].count(0) > sample[::2].count(0) else "utf-16-be"
     try:
-        return content.decode(encoding or "utf-8")
+        return content.decode(encoding or "utf-8"), False
     except LookupError:
         raise ValueError(f"encoding must be the name of a codec, got {encoding!r}") from None
     except UnicodeDecodeError as error:
-        if encoding:
+        readable = content.decode("utf-8", "ignore")
+        lost = len(content) - len(readable.encode())
+        if encoding or len(readable.encode()) - len(readable) > 2 * lost:  # UTF-8, with a flaw
+            encoding = encoding or "utf-8"
             line = content[: error.start].decode(encoding, "replace").count("\n") + 1
-            raise ValueError(
-                f"{name}, line {line}: it is not valid {encoding}: {error.reason}"
-            ) from None
+            raise ValueError(f"{name}, line {line}: it is not valid {encoding}") from None
     # Digits are the same in every legacy code page, and distinct labels stay distinct.
     try:
-        return content.decode("cp1252")
+        return content.decode("cp1252"), True
     except UnicodeDecodeError:
-        return content.decode("latin-1")
+        return content.decode("latin-1"), True
 
 
 def read_text(path: PathLike, encoding: str | None = None) -> Text:
     """The lines of a text file in UTF-8, UTF-16, UTF-32 or a legacy code page."""
     file = existing_file(path)
-    content = _decode(str(file), file.read_bytes(), encoding).rstrip("\x1a")
+    content, guessed = _decode(str(file), file.read_bytes(), encoding)
+    content = content.rstrip("\x1a")
     if not content.isascii():
         content = unicodedata.normalize("NFKC", content.replace("\ufeff", "").replace("\u200b", ""))
         content = content.replace("\u2212", "-")
     if "\0" in content:
         line = content.count("\n", 0, content.index("\0")) + 1
         raise ValueError(f"{file}, line {line}: it holds a NUL byte, so it is damaged or not text")
-    return Text(str(file), io.StringIO(content, newline=None).readlines())
+    return Text(str(file), io.StringIO(content, newline=None).readlines(), guessed)
+
+
+def _failed(fields: list[str]) -> bool:
+    first = fields[0].strip()
+    return bool(MISSING.fullmatch(first) and (first.strip("#") or "".join(fields[1:]).strip()))
 
 
 def is_blank(fields: list[str]) -> bool:
     """Whether a row is empty or a comment."""
     joined = "".join(fields).strip()
-    return not joined or joined.startswith("#")
+    return not joined or (joined.startswith("#") and not _failed(fields))
 
 
 def plain_name(header: str) -> str:

@@ -1,0 +1,43 @@
+PYTHON ?= python3
+VENV ?= .venv
+PRESET ?= paper
+OUT ?= $(if $(filter paper,$(PRESET)),.,build/$(PRESET))
+
+BIN := $(VENV)/bin
+READY := $(VENV)/.ready
+
+.DEFAULT_GOAL := help
+.PHONY: help setup figures test lint lab bench test-install
+
+help: ## list these targets
+	@sed -n 's/^\([a-z-]*\):.*## /\1|/p' Makefile | awk -F'|' '{printf "make %-13s %s\n", $$1, $$2}'
+
+setup: $(READY) ## create .venv from the pinned versions (the other targets do this themselves)
+
+$(READY): pyproject.toml requirements.lock
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or newer is needed: make PYTHON=python3.11")'
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet -r requirements.lock
+	$(BIN)/python -m pip install --quiet --no-deps --no-build-isolation --editable .
+	@touch $@
+
+figures: $(READY) ## simulate and draw everything; PRESET=quick, FRESH=1, SCHEDULER=tcp://...
+	@$(if $(filter build/%,$(OUT)),rm -rf "$(OUT)/notebooks")
+	$(BIN)/simlib figures --out "$(OUT)" --preset "$(PRESET)" $(if $(filter-out 0,$(FRESH)),--fresh) $(if $(SCHEDULER),--scheduler "$(SCHEDULER)")
+
+test: lint ## ruff, mypy, pytest, the examples in the docs, and nbval on every notebook
+	$(BIN)/python -m pytest
+
+lint: $(READY) ## ruff and mypy only
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+lab: $(READY) ## open the notebooks in JupyterLab
+	JUPYTER_PATH="$(abspath $(VENV))/share/jupyter" $(BIN)/python -m jupyterlab notebooks/01_model.ipynb --ServerApp.root_dir=.
+
+bench: $(READY) ## measure speed and memory, into build/bench
+	$(BIN)/python -m benchmarks build/bench
+
+test-install: $(READY) ## install from the wheel and from git into new environments, and run each
+	$(BIN)/python -m pytest -m install tests/test_install.py

@@ -1,0 +1,50 @@
+"""The table of the paper's claims: each with its check, what was measured, and a verdict."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+import pandas as pd
+
+from simlib.files import write_atomically
+
+HOLDS, DIFFERS, UNDECIDED = "holds", "differs", "cannot be decided at finite n"
+TOO_NOISY = "too few slots to decide"
+
+
+def verdict(confirmed: object, refuted: object = None, otherwise: str = TOO_NOISY) -> str:
+    """The verdict from two measured conditions. Without `refuted`, not confirmed is refuted."""
+    if not confirmed if refuted is None else refuted:
+        return DIFFERS
+    return HOLDS if confirmed else otherwise
+
+
+def within(low: Iterable[float], high: Iterable[float], least: float, most: float) -> str:
+    """Holds if every interval is inside [least, most]; differs if one lies wholly outside."""
+    pairs = list(zip(low, high, strict=True))
+    inside = bool(pairs) and all(least <= bottom and top <= most for bottom, top in pairs)
+    return verdict(inside, any(top < least or bottom > most for bottom, top in pairs))
+
+
+def write_table(root: Path) -> Path:
+    """Gather the claims that the notebooks recorded under `root` into docs/claims.md."""
+    lines = [
+        "# The paper's claims, checked",
+        "",
+        "`make figures` writes this page from the notebooks; each verdict is computed from the",
+        "measured value. Brackets are 95% intervals. A statement about the limit of large n can be",
+        "contradicted by a simulation but not proved by one, so agreement is reported as",
+        f'"{UNDECIDED}".',
+    ]
+    for path in sorted((root / "data").glob("claims_*.csv")):
+        notebook = path.stem.removeprefix("claims_")
+        lines += ["", f"## [{notebook}](../notebooks/{notebook}.ipynb)", ""]
+        lines += [
+            "| Where | Claim | Check | Measured | Verdict |",
+            "| --- | --- | --- | --- | --- |",
+        ]
+        for *cells, outcome in pd.read_csv(path, dtype=str).itertuples(index=False):
+            row = [cell.replace("|", "\\|") for cell in cells] + [f"**{outcome}**"]
+            lines.append(f"| {' | '.join(row)} |")
+    page = root / "docs" / "claims.md"
+    write_atomically(page, ("\n".join(lines) + "\n").encode())
+    return page

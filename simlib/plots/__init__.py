@@ -1,0 +1,21 @@
+"""Figures. Each function takes results and returns what it drew; nothing here simulates."""
+
+from simlib.plots.curves import band, errorbars, floor, timing, violation
+from simlib.plots.diagrams import frames, rounds, slot, system
+from simlib.plots.style import figure, label, look, save
+
+__all__ = [
+    "band",
+    "errorbars",
+    "figure",
+    "floor",
+    "frames",
+    "label",
+    "look",
+    "rounds",
+    "save",
+    "slot",
+    "system",
+    "timing",
+    "violation",
+]

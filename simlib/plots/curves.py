@@ -1,0 +1,117 @@
+"""Estimates with their intervals, and the theory to set beside them."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike
+
+from simlib.estimates import OK
+from simlib.plots.style import GREY, label, look
+
+_AXES = {
+    "users": "users and channels, $n$",
+    "servers": "channels",
+    "b": "delay threshold $b$ (slots)",
+}
+
+
+def errorbars(ax: Axes, rows: pd.DataFrame, x: str, y: str = "value", **style: Any) -> None:
+    """One curve with its intervals, which are in `low` and `high` (or `y`_low and `y`_high)."""
+    low, high = ("low", "high") if y == "value" else (f"{y}_low", f"{y}_high")
+    ax.plot(rows[x], rows[y], **style)
+    colour, alpha = ax.lines[-1].get_color(), style.get("alpha", 1)
+    ax.vlines(rows[x], rows[low], rows[high], color=colour, alpha=alpha, linewidth=1)
+
+
+def _key(ax: Axes, text: str, **style: Any) -> None:
+    if text not in [line.get_label() for line in ax.lines]:
+        ax.add_line(Line2D([], [], color=GREY, linestyle="none", label=text, **style))
+
+
+def violation(
+    ax: Axes, table: pd.DataFrame, x: str = "users", complexity: bool = False, legend: bool = True
+) -> None:
+    """P(W > b) against the column `x`, a curve per policy, with 95% intervals on a log axis.
+
+    Points that are not reliable are pale and unjoined. Where no violation was seen, an arrow
+    points down from the interval's upper end.
+    """
+    if table.duplicated(["policy", x]).any():
+        raise ValueError(f"table has several rows per policy and {x}; select one scenario and b")
+    ax.set_yscale("log")
+    names = list(table["policy"].unique())
+    for order, name in enumerate(names):
+        rows, style = table[table["policy"] == name].sort_values(x), look(name, names)
+        style["zorder"] = 3 - order / 100
+        sound = rows.copy()
+        sound.loc[rows["status"] != OK, ["value", "low", "high"]] = np.nan
+        errorbars(ax, sound, x, label=label(name, complexity), **style)
+        pale = rows[(rows["status"] != OK) & (rows["value"] > 0)]
+        style.update(linestyle="none", alpha=0.4)
+        errorbars(ax, pale, x, **style)
+        unseen = rows[(rows["status"] != OK) & (rows["value"] == 0)]
+        ax.plot(unseen[x], unseen["high"], **style)
+        ax.errorbar(
+            unseen[x], unseen["high"], 0.6 * unseen["high"], uplims=True, fmt="none", color=GREY
+        )
+    doubtful = table[table["status"] != OK]
+    for status in doubtful.loc[doubtful["value"] > 0, "status"].unique():
+        _key(ax, f"pale: {status}", marker="o", markerfacecolor="none", alpha=0.4)
+    if (doubtful["value"] == 0).any():
+        _key(ax, "none seen: upper limit", marker=r"$\downarrow$", markersize=8)
+    thresholds = table["b"].unique() if "b" in table else []
+    b = thresholds[0] if len(thresholds) == 1 else "b"
+    ax.set(xlabel=_AXES.get(x, label(x)), ylabel=f"$P(W > {b})$")
+    if table[x].dtype.kind == "i":
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+    ax.set_ylim(top=min(ax.get_ylim()[1], 2.0))
+    if legend:
+        ax.legend(loc="lower left")
+
+
+def floor(
+    ax: Axes, x: ArrayLike, values: ArrayLike, text: str = "exact floor (any policy)"
+) -> None:
+    """The exact floor, as a broad grey line behind the estimates. Draw it first."""
+    positive = np.where(np.asarray(values, float) > 0, values, np.nan)
+    ax.plot(x, positive, color="#b5b5b5", linewidth=3.5, zorder=1.5, label=text)
+
+
+def band(ax: Axes, b: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> None:
+    """Where the paper's theorems put D-SSG's rate-function: from I_U(b - 1) to I_U(b)."""
+    ax.fill_between(b, lower, upper, color="#dddddd", zorder=1, label="allowed for D-SSG")
+    ax.plot(b, upper, color=GREY, label="$I_U(b)$: no policy is above")
+    ax.plot(b, lower, color=GREY, linestyle=":", label="$I_U(b-1)$: D-SSG is not below")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.set(xlabel=_AXES["b"], ylabel="rate")
+
+
+def timing(ax: Axes, table: pd.DataFrame) -> None:
+    """Microseconds per decision for each policy and implementation, beside the LTE slot."""
+    names = list(table["policy"].unique())
+    for row in table.itertuples():
+        style = look(row.policy) | {"linestyle": "none", "markersize": 8}
+        place = names.index(row.policy)
+        ax.plot(row.value, place, **style)
+        ax.hlines(place, row.low, row.high, color=style["color"])
+        amount, unit = (row.value, "µs") if row.value < 999 else (row.value / 1000, "ms")
+        text = f"{row.implementation}\n{float(f'{amount:.2g}'):g} {unit}"
+        ax.annotate(
+            text, (row.value, place), (0, 7), textcoords="offset points", ha="center", fontsize=7.5
+        )
+    ax.axvline(1000, color="black", linewidth=1)
+    ax.annotate(
+        "LTE slot, 1 ms",
+        (1000, 1),
+        (4, -11),
+        ("data", "axes fraction"),
+        "offset points",
+        fontsize=8.5,
+    )
+    ax.set_yticks(range(len(names)), [label(name) for name in names])
+    ax.set(xscale="log", xlabel="time per decision (µs)", ylim=(len(names) - 0.5, -1))
+    ax.margins(x=0.1)

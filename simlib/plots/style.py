@@ -1,0 +1,91 @@
+"""One look for every figure, and one colour, marker and dash per policy."""
+
+import io
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import matplotlib.pyplot as plt
+from matplotlib.figure import Figure
+
+from simlib.files import write_atomically
+from simlib.policies import TABLE
+
+# Okabe and Ito's colours, then Paul Tol's muted set: both are safe for colour-blind readers.
+_COLOURS: tuple[str, ...] = (
+    "#0072B2",
+    "#D55E00",
+    "#009E73",
+    "#CC79A7",
+    "#E69F00",
+    "#56B4E9",
+    "#882255",
+)
+_COLOURS += ("#44AA99", "#999933", "#332288", "#AA4499", "#117733", "#CC6677")
+_OWN_COLOURS = ("#000000", "#994F00", "#5D3A9B", "#004D40", "#777777")
+# Markers differ in size and are hollow or thin, so that curves which coincide all stay visible.
+_MARKERS: tuple[tuple[str, float], ...] = (("o", 4.5), ("s", 8.5), ("x", 6), ("^", 6.5))
+_MARKERS += (("D", 5.5), ("v", 6.5), ("+", 9))
+_MARKERS += (("p", 8), ("<", 6.5), (">", 6.5), ("h", 7), ("P", 6.5), ("d", 6.5))
+_OWN_MARKERS = ("*", "X", "1", "8", "2")
+_DASHES = ("-", (0, (5, 3)), (0, (1, 2)), (0, (6, 2, 1, 2)))
+_KNOWN = {policy.name: policy.label for policy in TABLE} | {"g-fbs": "G-FBS", "fbs": "FBS"}
+
+GREY = "#555555"
+_HOUSE: dict[Any, Any] = {
+    "axes.axisbelow": True,
+    "axes.edgecolor": "#888888",
+    "axes.grid": True,
+    "axes.prop_cycle": plt.cycler(color=_OWN_COLOURS),  # not the colours of the paper's policies
+    "axes.titlesize": 10.5,
+    "figure.dpi": 90,
+    "grid.color": "#e6e6e6",
+    "legend.fontsize": 8.5,
+    "legend.framealpha": 0.95,
+    "lines.linewidth": 1.3,
+    "lines.markersize": 5,
+    "pdf.fonttype": 42,
+}
+
+
+def label(name: str, complexity: bool = False) -> str:
+    """A policy's name for a legend. A user's text is shown as typed, never as mathematics."""
+    cost = next((policy.complexity for policy in TABLE if policy.name == name), "")
+    text = _KNOWN.get(name, name).replace("$", r"\$")
+    text = "\u200b" + text if text.startswith("_") else text  # legends skip a leading underscore
+    return f"{text}, ${cost}$" if complexity and cost else text
+
+
+def look(name: str, among: Iterable[str] = ()) -> dict[str, Any]:
+    """Line properties for a policy. Users' own are told apart by their place in `among`."""
+    if name in _KNOWN:
+        place = list(_KNOWN).index(name)
+        colour, (marker, size) = _COLOURS[place % len(_COLOURS)], _MARKERS[place % len(_MARKERS)]
+    else:
+        place = [each for each in dict.fromkeys([*among, name]) if each not in _KNOWN].index(name)
+        colour, marker, size = _OWN_COLOURS[place % 5], _OWN_MARKERS[(place + place // 5) % 5], 8
+    shape = {
+        "marker": marker,
+        "markersize": size,
+        "markerfacecolor": "none",
+        "markeredgewidth": 1.2,
+    }
+    return {"color": colour, "linestyle": _DASHES[place % len(_DASHES)], "linewidth": 1.3, **shape}
+
+
+def figure(
+    columns: int = 1, rows: int = 1, size: tuple[float, float] | None = None, **options: Any
+) -> Any:
+    """`plt.subplots` in the house style."""
+    plt.rcParams.update(_HOUSE)
+    size = size or ((6.4, 4.6) if columns == 1 else (min(4.6 * columns, 11), 3.7 * rows))
+    return plt.subplots(rows, columns, figsize=size, layout="constrained", **options)
+
+
+def save(drawn: Figure, stem: Path) -> None:
+    """Write a figure as PDF and PNG, with no date inside, so that equal figures are equal files."""
+    for kind, metadata in (("pdf", {"CreationDate": None}), ("png", {"Software": None})):
+        stream = io.BytesIO()
+        drawn.savefig(stream, format=kind, dpi=200, metadata=metadata)
+        drawn.set_layout_engine("none")  # it is settled, and laying it out again is slow
+        write_atomically(stem.with_name(f"{stem.name}.{kind}"), stream.getvalue())

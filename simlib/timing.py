@@ -1,0 +1,107 @@
+"""Time per decision, for the paper's timing comparison and the benchmark."""
+
+import itertools
+import time
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from simlib import estimates
+from simlib.definitions import Connected, Delays
+from simlib.engine.downlink import Downlink
+from simlib.engine.sources import Source
+from simlib.kernels.serve import Rule
+from simlib.lemmas import slot_states
+from simlib.model import Scenario
+from simlib.policies import PolicyLike, resolve
+
+_WARMUP = 200
+
+
+def kernel_times(
+    scenario: Scenario, policies: Sequence[PolicyLike], slots: int, repeats: int = 16
+) -> np.ndarray:
+    """Microseconds a slot, as repeats x (sampling, then each policy).
+
+    A policy's time covers queueing, deciding and counting. The policies take turns on the same
+    blocks, so a busy machine slows all of them alike.
+    """
+    source = Source(scenario, seed=1)
+    downlinks = [Downlink(resolve(policy), scenario.users, scenario.servers) for policy in policies]
+    times = np.zeros((1 + repeats, 1 + len(policies)))
+    for repeat, row in enumerate(times):
+        start = time.perf_counter()
+        for turn, block in enumerate(source.blocks(slots if repeat else _WARMUP)):
+            row[0] += time.perf_counter() - start
+            # Whoever goes first pays to bring the block into the cache, so that rotates.
+            for place in np.roll(range(len(downlinks)), turn + repeat):
+                start = time.perf_counter()
+                downlinks[place].run(block)
+                row[1 + place] += time.perf_counter() - start
+            start = time.perf_counter()
+    return times[1:] * 1e6 / slots
+
+
+def typical_slots(
+    scenario: Scenario, policy: PolicyLike, count: int
+) -> list[tuple[Delays, Connected]]:
+    """Slots that a policy meets, ten apart, once its queues have settled."""
+    states = slot_states(scenario, policy, _WARMUP + 10 * count, seed=1)
+    return [state[:2] for state in itertools.islice(states, _WARMUP, None, 10)]
+
+
+def python_times(
+    function: Callable[..., object], slots: Sequence[tuple[Delays, Connected]]
+) -> np.ndarray:
+    """Microseconds for a Python policy to decide each slot."""
+    function([[0]], np.ones((1, 1), bool))  # any import that it makes is not timed
+    times = []
+    for delays, connected in slots:
+        start = time.perf_counter()
+        function(delays, connected)
+        times.append(time.perf_counter() - start)
+    return np.array(times) * 1e6
+
+
+def decision_times(
+    scenario: Scenario, policies: Sequence[str], slots: int, samples: int
+) -> pd.DataFrame:
+    """Mean microseconds per decision, with intervals, for kernels (`slots` a repeat) and for
+    definitions (`samples` slots), and each one's ratio to the first policy's."""
+    kernels = kernel_times(scenario, policies, slots)[:, 1:].T
+    readable = [
+        python_times(resolve(name).function, typical_slots(scenario, name, samples))
+        for name in policies
+    ]
+    rows = []
+    for place, name in enumerate(policies):
+        library = "numpy" if resolve(name).matching == Rule.NONE else "networkx"
+        for implementation, times in (("kernel", kernels), (library, readable)):
+            mean = estimates.mean(times[place], np.ones(len(times[place])))
+            ratio = estimates.mean(times[place], times[0])
+            rows.append(
+                (
+                    name,
+                    implementation,
+                    mean.value,
+                    mean.low,
+                    mean.high,
+                    ratio.value,
+                    ratio.low,
+                    ratio.high,
+                )
+            )
+    columns = [
+        "policy",
+        "implementation",
+        "value",
+        "low",
+        "high",
+        "ratio",
+        "ratio_low",
+        "ratio_high",
+    ]
+    return pd.DataFrame(rows, columns=columns).assign(
+        users=scenario.users, servers=scenario.servers, seed=1
+    )
