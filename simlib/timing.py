@@ -44,11 +44,11 @@ def kernel_times(
 
 
 def typical_slots(
-    scenario: Scenario, policy: PolicyLike, count: int
+    scenario: Scenario, policy: PolicyLike, count: int, apart: int = 10
 ) -> list[tuple[Delays, Connected]]:
-    """Slots that a policy meets, ten apart, once its queues have settled."""
-    states = slot_states(scenario, policy, _WARMUP + 10 * count, seed=1)
-    return [state[:2] for state in itertools.islice(states, _WARMUP, None, 10)]
+    """Slots that a policy meets, `apart` slots apart, once its queues have settled."""
+    states = slot_states(scenario, policy, _WARMUP + apart * count, seed=1)
+    return [state[:2] for state in itertools.islice(states, _WARMUP, None, apart)]
 
 
 def python_times(

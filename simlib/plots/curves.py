@@ -94,7 +94,8 @@ def timing(ax: Axes, table: pd.DataFrame) -> None:
     """Microseconds per decision for each policy and implementation, beside the LTE slot."""
     names = list(table["policy"].unique())
     for row in table.itertuples():
-        style = look(row.policy) | {"linestyle": "none", "markersize": 8}
+        style = look(row.policy)
+        style.update(linestyle="none", markersize=8)
         place = names.index(row.policy)
         ax.plot(row.value, place, **style)
         ax.hlines(place, row.low, row.high, color=style["color"])

@@ -33,7 +33,7 @@ def _owners(column: Column, users: Sequence[Any] | None) -> tuple[Counts, list[s
     found = [_label(cell) for cell in distinct]
     if users is None:
         labels = sorted(set(found), key=natural_key)
-        if column.text.guessed and re.search(r"[^\0-\x7f]{2}", "\n".join(labels)):
+        if column.text.foreign and not "".join(labels).isascii():
             checks.warn(
                 f"{column.text.name} is not UTF-8 and its labels do not look Western, so users may "
                 "be misspelt and sorted differently; pass encoding=, such as 'gbk' or 'cp1251'"

@@ -38,7 +38,7 @@ class Text(NamedTuple):
 
     name: str
     lines: list[str]
-    guessed: bool = False  # the code page
+    foreign: bool = False  # read as Western, but it does not look so
 
     def error(self, line: int, cause: str) -> ValueError:
         """An error that names the file, the line and the cause."""
@@ -102,13 +102,14 @@ def read_text(path: PathLike, encoding: str | None = None) -> Text:
     file = existing_file(path)
     content, guessed = _decode(str(file), file.read_bytes(), encoding)
     content = content.rstrip("\x1a")
+    foreign = guessed and bool(re.search(r"[^\0-\x7f]{2}", content))
     if not content.isascii():
         content = unicodedata.normalize("NFKC", content.replace("\ufeff", "").replace("\u200b", ""))
         content = content.replace("\u2212", "-")
     if "\0" in content:
         line = content.count("\n", 0, content.index("\0")) + 1
         raise ValueError(f"{file}, line {line}: it holds a NUL byte, so it is damaged or not text")
-    return Text(str(file), io.StringIO(content, newline=None).readlines(), guessed)
+    return Text(str(file), io.StringIO(content, newline=None).readlines(), foreign)
 
 
 def _failed(fields: list[str]) -> bool:

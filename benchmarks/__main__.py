@@ -1,0 +1,20 @@
+"""python -m benchmarks FOLDER [slots|calls|processes ...]"""
+
+import os
+import sys
+from pathlib import Path
+
+from benchmarks import calls, processes, slots
+
+os.environ["SIMLIB_PROGRESS"] = "0"
+PARTS = {"slots": slots, "calls": calls, "processes": processes}
+
+folder = Path(sys.argv[1])
+folder.mkdir(parents=True, exist_ok=True)
+report = ["| Measurement | Result | Target |", "| --- | --- | --- |"]
+print(*report, sep="\n")
+for name in sys.argv[2:] or PARTS:
+    for line in PARTS[name].measure(folder):
+        print(line, flush=True)
+        report.append(str(line))
+(folder / "report.md").write_text("\n".join(report) + "\n", "utf-8")

@@ -1,0 +1,64 @@
+import contextlib
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+import simlib as sl
+
+ROOT = Path(__file__).parents[1]
+REFERENCE = Path(__file__).parent / "reference"
+
+
+def random_slot(rng, users, servers, packets=None):
+    """Few distinct delays, so ties are common; link densities from sparse to full."""
+    packets = rng.integers(0, 2 * servers + 2) if packets is None else packets
+    owners = rng.choice(users, packets, p=rng.dirichlet(np.ones(users) * rng.choice([0.1, 5])))
+    delays = [
+        sorted(rng.integers(0, 4, sum(owners == u)).tolist(), reverse=True) for u in range(users)
+    ]
+    density = rng.choice([1.5 / max(users, servers), 0.1, 0.5, 0.9])
+    return delays, rng.random((users, servers)) < density
+
+
+def assert_legal(assignment, delays, connected):
+    busy = np.flatnonzero(assignment >= 0)
+    assert connected[assignment[busy], busy].all()
+    assert (sl.definitions.served(assignment, len(delays)) <= [len(each) for each in delays]).all()
+
+
+def agree(first, second, sigmas=4):
+    return abs(first.value - second.value) <= sigmas * np.hypot(
+        first.standard_error, second.standard_error
+    )
+
+
+def wait_until(condition, seconds=120):
+    """A deadline only so that a fault fails rather than hangs."""
+    deadline = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < deadline, "gave up waiting"
+        time.sleep(0.02)
+    return found
+
+
+def is_running(process):
+    with contextlib.suppress(psutil.NoSuchProcess):
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    return False
+
+
+@contextlib.contextmanager
+def python(*arguments, **options):
+    """A Python process that is ended, with its own children, on the way out."""
+    with subprocess.Popen([sys.executable, *map(str, arguments)], text=True, **options) as process:
+        try:
+            yield process
+        finally:
+            if process.poll() is None:
+                for each in [*psutil.Process(process.pid).children(recursive=True), process]:
+                    with contextlib.suppress(psutil.NoSuchProcess):
+                        each.kill()

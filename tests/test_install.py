@@ -1,0 +1,62 @@
+"""The package outside its checkout. The tests marked `install` download dependencies."""
+
+import os
+import subprocess
+import sys
+import zipfile
+
+import pytest
+
+from tests.helpers import ROOT
+
+FIGURES = {path.name for path in (ROOT / "figures").iterdir()}
+
+
+def run(*command, **options):
+    subprocess.run(list(map(str, command)), check=True, **options)
+
+
+@pytest.fixture(scope="module")
+def wheel(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("dist")
+    run(sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", folder, cwd=ROOT)
+    return next(folder.glob("dssg_companion-*.whl"))
+
+
+def test_the_wheels_own_files_make_every_figure(wheel, tmp_path):
+    with zipfile.ZipFile(wheel) as archive:
+        archive.extractall(tmp_path / "site")
+    carried = {path.name for path in (tmp_path / "site/simlib/bundled").glob("*/*")}
+    assert carried == {
+        path.name for each in ("notebooks", "data") for path in (ROOT / each).glob("[!.]*.*")
+    }
+    script = "import simlib.cli as cli; assert 'site' in cli.__file__; raise SystemExit(cli.main())"
+    env = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
+    run(
+        sys.executable,
+        "-c",
+        script,
+        "figures",
+        "--preset",
+        "quick",
+        "--out",
+        "out",
+        cwd=tmp_path,
+        env=env,
+    )
+    assert {path.name for path in (tmp_path / "out" / "figures").iterdir()} == FIGURES
+
+
+@pytest.mark.install
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_a_new_environment_makes_every_figure(source, wheel, tmp_path):
+    run(sys.executable, "-m", "venv", tmp_path / "env")
+    commands = tmp_path / "env" / "bin"
+    run(
+        commands / "pip",
+        "install",
+        "--quiet",
+        wheel if source == "wheel" else f"git+{ROOT.as_uri()}",
+    )
+    run(commands / "simlib", "figures", "--preset", "quick", cwd=tmp_path)
+    assert {path.name for path in (tmp_path / "simlib-results" / "figures").iterdir()} == FIGURES

@@ -1,0 +1,132 @@
+"""The project's files agree with each other and with the code."""
+
+import ast
+import doctest
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+import tomllib
+
+import nbformat
+import pytest
+import yaml
+from packaging.requirements import Requirement
+
+import simlib as sl
+from simlib import claims, cli
+from tests.helpers import ROOT
+
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+REQUIRED = PROJECT["dependencies"] + [
+    each for extra in PROJECT["optional-dependencies"].values() for each in extra
+]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
+
+# A module may import from its own layer and from earlier ones.
+LAYERS = [
+    "limits checks files progress fingerprint bundle claims",
+    "model paper",
+    "theory traces definitions kernels",
+    "scores policies",
+    "engine",
+    "estimates runs frames lemmas timing",
+    "cache workers sweeps rare dimensioning",
+    "plots",
+    "study explorer build cli __init__",
+]
+
+
+def test_imports_point_one_way():
+    layer = {name: place for place, names in enumerate(LAYERS) for name in names.split()}
+    for path in (ROOT / "simlib").rglob("*.py"):
+        own = path.relative_to(ROOT / "simlib").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("simlib"):
+                for name in node.module.split(".")[1:2] or [each.name for each in node.names]:
+                    assert layer[name] <= layer[own], f"{path} imports {name}"
+
+
+def test_conda_and_the_lock_are_in_step_with_pyproject():
+    *conda, pip = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
+    listed = {*conda, *pip["pip"]} - {"pip", "make", "-e ."}
+    assert listed == {f"python{PROJECT['requires-python']}", *REQUIRED}
+    lines = (ROOT / "requirements.lock").read_text().splitlines()
+    pins = [Requirement(line) for line in lines if not line.startswith("#")]
+    for wanted in map(Requirement, REQUIRED):
+        versions = [next(iter(pin.specifier)).version for pin in pins if pin.name == wanted.name]
+        assert versions
+        assert all(version in wanted.specifier for version in versions)
+    assert yaml.safe_load((ROOT / "CITATION.cff").read_text())["version"] == sl.__version__
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_docs_examples_run_and_their_links_exist(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text = page.read_text("utf-8")
+    session = "\n".join(re.findall(r"```pycon\n(.*?)```", text, re.S))
+    example = doctest.DocTestParser().get_doctest(
+        session, {"__name__": "__main__"}, page.name, None, 0
+    )
+    assert doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(example).failed == 0
+    for target in re.findall(r"`make ([a-z-]+)|^make ([a-z-]+)", text, re.M):
+        assert f"\n{''.join(target)}:" in (ROOT / "Makefile").read_text()
+    for command in re.findall(r"^simlib ([^#\n]*)", text, re.M):
+        cli._parser().parse_args(shlex.split(command))
+    for link in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / link).exists(), link
+
+
+def test_every_export_is_in_the_api_page():
+    assert [name for name in sl.__all__ if name not in (ROOT / "docs" / "api.md").read_text()] == []
+
+
+def test_the_claims_page_is_what_the_data_gives(tmp_path):
+    shutil.copytree(ROOT / "data", tmp_path / "data")
+    assert claims.write_table(tmp_path).read_bytes() == (ROOT / "docs" / "claims.md").read_bytes()
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_notebook_is_an_executed_argument(path):
+    cells = nbformat.read(path, 4).cells
+    assert re.search(r"\*\*.*\?\*\*", cells[0].source)
+    assert cells[1].metadata.tags == ["parameters"]
+    assert cells[-1].source.startswith("## What was shown")
+    assert all(cell.execution_count for cell in cells if cell.cell_type == "code")
+    assert "NBVAL" not in path.read_text("utf-8")
+
+
+@pytest.mark.parametrize(
+    ("file", "rule", "wrong"),
+    [
+        (
+            "definitions.py",
+            "user = weights.argmax()  #",
+            "user = len(weights) - 1 - weights[::-1].argmax()  #",
+        ),
+        ("kernels/rules.py", "        if got < wanted:\n", "        if got:\n"),
+    ],
+    ids=["definition", "kernel"],
+)
+def test_changing_d_ssg_fails_a_notebook_check(tmp_path, file, rule, wrong):
+    for folder in ("simlib", "notebooks", "data"):
+        shutil.copytree(ROOT / folder, tmp_path / folder)  # with numba's cache, which must notice
+    source = tmp_path / "simlib" / file
+    assert source.read_text("utf-8").count(rule) == 1
+    source.write_text(source.read_text("utf-8").replace(rule, wrong), "utf-8")
+    command = [
+        sys.executable,
+        "-m",
+        "pytest",
+        "-x",
+        "--nbval",
+        "--nbval-current-env",
+        "notebooks/01_model.ipynb",
+    ]
+    env = os.environ | {"PYTHONPATH": str(tmp_path)}
+    done = subprocess.run(command, cwd=tmp_path, env=env, capture_output=True, text=True)
+    assert done.returncode == 1
+    assert "mismatch 'stdout'" in done.stdout
