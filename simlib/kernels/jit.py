@@ -7,6 +7,7 @@ from typing import Any
 
 import numba
 import numba.extending
+from llvmlite import ir
 
 intrinsic: Any = numba.extending.intrinsic  # its callers omit the first parameter
 
@@ -28,3 +29,17 @@ def inline(function: Callable[..., Any]) -> Any:
     """A step of a kernel, compiled into its caller and not callable from Python."""
     options: Any = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}
     return numba.njit(**options)(function)
+
+
+@intrinsic
+def short_loop(typing: Any) -> Any:
+    """Keep LLVM from unrolling or vectorising the enclosing loop, or making it a library call.
+
+    Those pay for long loops. For a few turns their set-up and extra branches cost more than the
+    loop. It works by placing an empty piece of assembly, which LLVM may not copy or remove.
+    """
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.asm(ir.FunctionType(ir.VoidType(), []), "", "", [], True)
+
+    return numba.types.void(), build

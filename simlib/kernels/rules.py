@@ -10,7 +10,7 @@ import numpy as np
 
 from simlib.kernels.backlog import END, FIRST, Backlog, next_waiting, send, send_from_head, signed
 from simlib.kernels.bits import ONE, ZERO, Words, bit, lowest
-from simlib.kernels.jit import inline
+from simlib.kernels.jit import inline, short_loop
 from simlib.kernels.servers import LEVELS, Pool, enrol, row, take, take_one
 
 
@@ -88,6 +88,7 @@ def _augment(pool: Pool, links: Words, root: Any, stamp: int) -> bool:
                 return True
     # These users reach no free server, and later matches cannot change that.
     for index in range(reached):
+        short_loop()
         pool.blocked[pool.frontier[index]] = stamp
     return False
 
@@ -134,6 +135,7 @@ def d_mws(backlog: Backlog, pool: Pool, links: Words, now: int, track: bool) -> 
         pool.closed[user] = stamp
         unclaimed = ZERO
         for word in range(len(pool.free)):
+            short_loop()
             pool.free[word] &= ~row(links, pool, user, word)
             unclaimed |= pool.free[word]
         if not unclaimed:
@@ -149,6 +151,7 @@ def _sort_levels(backlog: Backlog, levels: Words, top: int) -> None:
     """Move the pending users whose length is within LEVELS of `top` to their level's set."""
     for word in range(levels.shape[1]):
         for depth in range(min(top, LEVELS)):
+            short_loop()
             levels[depth, word] = ZERO
         users = levels[_PENDING, word]
         while users:

@@ -10,7 +10,7 @@ from simlib.kernels import rules
 from simlib.kernels.backlog import END, FIRST, NOW, Backlog, Counts, Indices, append, send
 from simlib.kernels.bits import ONE, Words, lowest, prefetch
 from simlib.kernels.greedy import LEAST_THROUGHPUT, Scoring, greedy
-from simlib.kernels.jit import inline, kernel
+from simlib.kernels.jit import inline, kernel, short_loop
 from simlib.kernels.servers import Pool
 
 Assignments = NDArray[np.int16]
@@ -47,6 +47,7 @@ def _admit(backlog: Backlog, block: Block, t: int, now: int, words: int) -> int:
     if first == end:
         first = end = 0
     for index in range(block.ends[t - 1] if t else 0, block.ends[t]):
+        short_loop()
         user = block.senders[np.uint64(index)]
         prefetch(block.links, t * block.links.shape[1] + user * words)
         append(backlog, end, user, now, block.sizes[np.uint64(index)])
@@ -99,6 +100,7 @@ def serve(
             _restart(backlog, scoring)
         max_delay[t] = _admit(backlog, block, t, now, len(pool.free))
         for word in range(len(pool.free)):
+            short_loop()
             pool.free[word] = pool.every[word]
         pool.tally[0] = 0
         if matching != Rule.NONE:

@@ -6,7 +6,7 @@ import numpy as np
 
 from simlib.kernels.backlog import Counts, Indices
 from simlib.kernels.bits import ONE, ZERO, Words, count, lowest_few, pack, words
-from simlib.kernels.jit import inline
+from simlib.kernels.jit import inline, short_loop
 
 LEVELS = 64  # queue lengths that Q-SSG sorts at a time
 
@@ -60,6 +60,7 @@ def enrol(pool: Pool, user: Any, stamp: int) -> None:
         pool.holders[np.uint64(pool.tally[0])] = user
         pool.tally[0] += 1
         for word in range(len(pool.free)):
+            short_loop()
             pool.held[user, word] = ZERO
 
 
