@@ -42,7 +42,8 @@ def _whole_runs() -> Iterator[Line]:
             sl.simulate(scenario, policy, slots, workers=1)
             times[name].append((time.perf_counter() - start) * 1e6 / slots)
     for name, policy in policies.items():
-        what = f"{plots.label(name)} at n = 100, sampling included (median {np.median(times[name]):.2f})"
+        median = np.median(times[name])
+        what = f"{plots.label(name)} at n = 100, sampling included (median {median:.2f})"
         yield Line(what, min(times[name]), "µs a slot", TARGETS.get(name, 10))
         if name in TARGETS:
             readable = timing.python_times(policy.function, timing.typical_slots(scenario, name, 6))

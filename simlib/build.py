@@ -21,6 +21,7 @@ from simlib.bundle import bundled, copy_missing
 from simlib.files import write_atomically
 from simlib.workers import checked_workers
 
+_LONGEST = ("05_simulations.ipynb", "06_rare_events.ipynb")
 _WIDGET = "application/vnd.jupyter.widget-view+json"
 _PORTABLE = {
     "kernelspec": {"display_name": "Python 3", "language": "python", "name": "python3"},
@@ -118,20 +119,24 @@ def make_figures(out: Path, preset: str, cache: Path | None, scheduler: str | No
     parameters = {"fresh": True, "preset": preset, "root": str(out), "scheduler": scheduler}
     parameters["cache"] = cache and str(cache.resolve())
     began = time.monotonic()
-    # At full scale each notebook fills the cores itself; a quick one is mostly drawing.
-    together = 1 if preset == "paper" else min(checked_workers(None), 4)
+    names = {path.name for path in bundled("notebooks").glob("*.ipynb")}
+    order = [name for name in _LONGEST if name in names] + sorted(names - {*_LONGEST})
+    # At full scale the first runs alone: it fills the cores itself, and it measures time.
+    rounds = [order[:1], order[1:]] if preset == "paper" else [order]
+    together = min(checked_workers(None), 4)
     with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(together) as pool:
-        kernels = _Kernels(folder, progress=together == 1)
+        kernels = _Kernels(folder, progress=preset == "paper")
 
         def run(name: str) -> None:
             print(f"[{time.monotonic() - began:4.0f} s] {name}", flush=True)
             _run(out / "notebooks" / name, parameters, kernels)
 
-        names = sorted(path.name for path in bundled("notebooks").glob("*.ipynb"))
-        futures = [pool.submit(run, name) for name in names]
+        futures = []
         try:
-            for future in as_completed(futures):
-                future.result()
+            for group in rounds:
+                futures = [pool.submit(run, name) for name in group]
+                for future in as_completed(futures):
+                    future.result()
         finally:
             logging.disable(logging.CRITICAL)  # papermill would report the kernels that we end
             pool.shutdown(wait=False, cancel_futures=True)

@@ -69,7 +69,9 @@ def test_a_failing_notebook_is_named_and_left_alone(only_notebook, tmp_path, cap
 
 
 def test_ctrl_c_ends_the_command_and_its_kernels(tmp_path):
-    write_notebook(tmp_path / "notebooks" / "01_model.ipynb", "open('busy', 'w')\nwhile True: pass")
+    write_notebook(
+        tmp_path / "notebooks" / "05_simulations.ipynb", "open('busy', 'w')\nwhile True: pass"
+    )
     command = "from simlib.cli import main; raise SystemExit(main())"
     with python("-c", command, "figures", "--out", tmp_path, stderr=subprocess.PIPE) as process:
         wait_until((tmp_path / "notebooks" / "busy").exists)

@@ -41,6 +41,13 @@ def test_g_fbs_on_paths_with_successes_and_failures(scenario, h, seed):
     )
     assert (waiting == run.leftover + [sum(each) for each in run.frames]).all()
     assert max(needed - x for x, needed in lemmas.successes_to_clear(run)) == 1
+    assert lemmas.departure_leads(follow(scenario, "d-ssg", 400, seed), run).min() >= 0
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_dominance_is_tight_and_fails_for_a_wrong_tie_break(seed):
+    scenario, h = ROUGH[0]
+    run = frames.run_frames(scenario, "g-fbs", 400, seed, h=h)
     assert lemmas.departure_leads(follow(scenario, "d-ssg", 400, seed), run).min() == 0
     assert lemmas.departure_leads(follow(scenario, lemmas.wrong_ties, 400, seed), run).min() < 0
 

@@ -15,7 +15,7 @@ VIOLATIONS = pd.read_csv(REFERENCE / "violation.csv")
 
 @pytest.mark.parametrize(
     ("point", "expected"),
-    VIOLATIONS.groupby(["scenario", "n"]),
+    [*VIOLATIONS.groupby(["scenario", "n"])],
     ids=lambda each: str(each) if isinstance(each, tuple) else "",
 )
 def test_reference_violations(point, expected):

@@ -14,7 +14,7 @@ def near(observed, trials, chance):
 def test_the_generator_is_numpys_sfc64():
     sampler = link_sampler(sl.IidChannels(0.5).chains(8), 64, np.random.SeedSequence(7))
     streams = [np.random.SFC64(child) for child in np.random.SeedSequence(7).spawn(8)]
-    assert (sampler.draw(50).T == [stream.random_raw(50) for stream in streams]).all()
+    assert np.array_equal(sampler.draw(50).T, [stream.random_raw(50) for stream in streams])
 
 
 @pytest.mark.parametrize("q", [[0, 0.25, 0.75, 1], [0.625, 0.5, 1, 1 / 64], [0.833, 1e-3, 0, 1]])

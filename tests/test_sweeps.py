@@ -1,6 +1,7 @@
 """The same table however it is computed: workers, executors, caches, crashes and clusters."""
 
 import errno
+import io
 import json
 import multiprocessing
 import os
@@ -18,7 +19,8 @@ from simlib import cache, engine, files, workers
 from simlib.engine.pieces import Piece, plan, run_piece
 from tests.helpers import REFERENCE, is_running, python, wait_until
 
-SWEEP = "sl.sweep([sl.paper.homogeneous(4), sl.paper.heterogeneous(6)], ['d-ssg', 'hybrid'], 8e6, 1, [0, 4], **options)"
+CELLS = "[sl.paper.homogeneous(4), sl.paper.heterogeneous(6)]"
+SWEEP = f"sl.sweep({CELLS}, ['d-ssg', 'hybrid'], 8e6, 1, [0, 4], **options)"
 
 
 def table(**options):
@@ -108,12 +110,26 @@ def test_a_damaged_piece_is_reported_and_recomputed(tmp_path):
     clean = run()
     path, other = sorted(tmp_path.glob("*.npz"))
     whole = path.read_bytes()
-    flipped = bytes(byte ^ (place == len(whole) // 3) for place, byte in enumerate(whole))
-    for damaged in (b"", whole[: len(whole) // 2], flipped, other.read_bytes()):
+    for damaged in (b"", whole[: len(whole) // 2], other.read_bytes()):
         path.write_bytes(damaged)
         with pytest.warns(sl.SimlibWarning, match=f"{path.name} is damaged"):
             assert run().equals(clean)
         assert run().equals(clean)  # repaired: a warning would now be an error
+
+
+def test_no_flipped_bit_changes_a_piece_unnoticed():
+    whole = (REFERENCE / "piece-format-1.npz").read_bytes()
+    intact, harmless = cache.encode(*cache.read_piece(io.BytesIO(whole))), 0
+    for place in range(0, len(whole), 3):
+        flipped = bytearray(whole)
+        flipped[place] ^= 1 << place % 8
+        try:
+            found = cache.read_piece(io.BytesIO(flipped))
+        except Exception:
+            continue
+        harmless += 1  # a zip's dates and spare headers
+        assert cache.encode(*found) == intact
+    assert 0 < harmless < len(whole) / 9
 
 
 def test_format_1_opens_and_the_engine_still_gives_its_numbers():
@@ -142,8 +158,8 @@ def test_failed_writes_lose_nothing(tmp_path, monkeypatch, undisturbed):
 
 
 def sweeping(folder):
-    script = f"import simlib as sl; options = dict(cache={str(folder)!r}); print({SWEEP}.to_csv(), end='')"
-    return python("-c", script, stdout=subprocess.PIPE)
+    prelude = f"import simlib as sl; options = dict(cache={str(folder)!r})"
+    return python("-c", f"{prelude}; print({SWEEP}.to_csv(), end='')", stdout=subprocess.PIPE)
 
 
 def test_a_killed_sweep_resumes(tmp_path, undisturbed):

@@ -16,23 +16,29 @@ from simlib.model import Chains, Floats
 LARGEST_TILT = 200.0  # e^(2θ) must fit in a float
 
 
-def _spectrum(chain: Chains, tilt: ArrayLike) -> tuple[Floats, Floats]:
-    """λ1 - 1 and λ1 - λ2."""
-    stay, enter, grow = chain.stay, chain.enter, np.expm1(tilt)
-    gap = np.hypot(stay * grow - (1 - stay - enter), 2 * np.sqrt((1 - stay) * enter * np.exp(tilt)))
+def _spectrum(chain: Chains, tilt: ArrayLike) -> tuple[Floats, Floats, Floats]:
+    """λ1 - 1, λ1 + λ2 and λ1 - λ2."""
+    stay, enter, factor, grow = chain.stay, chain.enter, np.exp(tilt), np.expm1(tilt)
+    gap = np.hypot(stay * factor - (1 - enter), 2 * np.sqrt((1 - stay) * enter * factor))
     linear = 1 - stay + enter - stay * grow
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.where(linear > 0, 2 * enter * grow / (gap + linear), (gap - linear) / 2), gap
+        excess = np.where(linear > 0, 2 * enter * grow / (gap + linear), (gap - linear) / 2)
+    return excess, stay * factor + (1 - enter), gap
 
 
 def log_mgf(chain: Chains, tilt: ArrayLike, slots: ArrayLike) -> Floats:
     """Λ_t(θ). The chains, `tilt` and `slots` (t >= 0) broadcast."""
-    excess, gap = _spectrum(chain, tilt)
-    second = chain.memory * np.exp(tilt) / (1 + excess)
+    excess, trace, gap = _spectrum(chain, tilt)
+    first = (trace + gap) / 2
     with np.errstate(divide="ignore", invalid="ignore"):
+        second = chain.memory * np.exp(tilt) / first
         weight = (1 - second + chain.active * np.expm1(tilt)) / gap
-        fading = np.power(second / (1 + excess), slots)
-        general = slots * np.log1p(excess) + np.log(weight * (1 - fading) + fading)
+        fading = np.power(second / first, slots)
+        # A chain that nearly alternates has λ2 near -λ1, where 1 - fading would cancel.
+        shrink = np.log1p(-np.minimum(trace, gap) / first)
+        faded = np.where(fading > 0.5, -np.expm1(np.multiply(slots, shrink)), 1 - fading)
+        growth = np.where(excess > -0.5, np.log1p(excess), np.log(first))
+        general = slots * growth + np.log(weight * np.where(slots, faded, 0) + fading)
     constant = np.isin(chain.active, (0, 1))
     return np.where(constant, chain.active * np.multiply(tilt, slots), general)
 

@@ -86,7 +86,7 @@ def _decode(name: str, content: bytes, encoding: str | None) -> tuple[str, bool]
     except UnicodeDecodeError as error:
         readable = content.decode("utf-8", "ignore")
         lost = len(content) - len(readable.encode())
-        if encoding or len(readable.encode()) - len(readable) > 2 * lost:  # UTF-8, with a flaw
+        if encoding or len(readable.encode()) - len(readable) >= 2 * lost:  # UTF-8, with a flaw
             encoding = encoding or "utf-8"
             line = content[: error.start].decode(encoding, "replace").count("\n") + 1
             raise ValueError(f"{name}, line {line}: it is not valid {encoding}") from None
