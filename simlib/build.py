@@ -128,7 +128,8 @@ def make_figures(out: Path, preset: str, cache: Path | None, scheduler: str | No
         kernels = _Kernels(folder, progress=preset == "paper")
 
         def run(name: str) -> None:
-            print(f"[{time.monotonic() - began:4.0f} s] {name}", flush=True)
+            # One write, so that two threads' lines do not mix.
+            print(f"[{time.monotonic() - began:4.0f} s] {name}\n", end="", flush=True)
             _run(out / "notebooks" / name, parameters, kernels)
 
         futures = []
