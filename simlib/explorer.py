@@ -49,7 +49,9 @@ def curves(
 ) -> tuple[Figure, list[str]]:
     """P(W > b) from a short run, with the floor and the bound; and the numbers at `b`."""
     drawn, ax = plots.figure()
-    marks = sorted({*range(0, LARGEST_B + 1, 3), b})
+    drawn.set_layout_engine("none")  # fixed margins halve a redraw, and the axes stay put
+    ax.set_position((0.11, 0.1, 0.87, 0.83))
+    marks = sorted({*range(0, LARGEST_B + 1, 4), b})
     plots.floor(ax, marks, [_floor(n, load, burst, mark) for mark in marks])
     guide = [math.exp(-n * _rate(q, load, burst, mark)) for mark in marks]
     ax.semilogy(
@@ -73,7 +75,8 @@ def curves(
             )
         lines += [str(warning.message) for warning in caught]
     ax.set_ylim(bottom=max(ax.get_ylim()[0], 1e-9))
-    ax.set_title(f"n = {n}, q = {q:g}, load {load:g}, bursts of {burst:g} slots")
+    ax.minorticks_off()
+    ax.set_title(f"n = {n}, q = {q:g}, load {load:g}, bursts of {burst:g} slots", y=1)
     return drawn, lines
 
 
@@ -117,7 +120,7 @@ class _Panel(widgets.HBox):
             )
             return
         stream = io.BytesIO()
-        drawn.savefig(stream, format="png")
+        drawn.savefig(stream, format="png", pil_kwargs={"compress_level": 1})
         plt.close(drawn)
         self.picture.value = stream.getvalue()
         lines.append(f"redrawn in {time.perf_counter() - began:.2f} s")

@@ -203,3 +203,25 @@ def test_the_fit_recovers_a_model():
     assert np.allclose(fitted.transition, matrices, atol=0.015)
     pooled = sl.Scenario(2, sl.fit_arrivals(counts), sl.IidChannels(1))
     assert pooled.arrival_rates.mean() == pytest.approx(counts.mean())
+
+
+def test_the_quick_parser_agrees_with_the_careful_one(save, monkeypatch):
+    def outcome(path):
+        try:
+            counts, labels = sl.read_arrivals(path, slot=0.5, with_labels=True)
+        except ValueError as error:
+            return str(error)
+        return counts.tolist(), labels
+
+    rng, read = np.random.default_rng(0), 0
+    odd = ["", " ", " 1", '"2"', '"a,b"', ' "a"', '"a""b"', '"a\nb"', 'a"b', "#1", "time", "1,1"]
+    for _ in range(400):
+        cells = rng.integers(0, 3, (3, 4)).astype(str).astype(object)
+        cells[rng.integers(3), rng.integers(4)] = rng.choice(odd)
+        path = save("note,time,user,packets\n" + "".join(",".join(row) + "\n" for row in cells))
+        quick = outcome(path)
+        with monkeypatch.context() as patch:
+            patch.setattr(sl.traces.tables, "_regular_columns", lambda *_: None)
+            assert quick == outcome(path), path.read_text()
+        read += not isinstance(quick, str)
+    assert 100 < read < 400

@@ -5,6 +5,8 @@ import operator
 import re
 from typing import NamedTuple
 
+import numpy as np
+
 from simlib import checks
 from simlib.traces.text import MISSING, SPACES, Text, is_blank, plain_name
 from simlib.traces.values import Column, is_stamp
@@ -131,9 +133,32 @@ def _fitted(
     return fields
 
 
+def _regular_columns(
+    text: Text, start: int, delimiter: str, width: int, places: dict[str, int]
+) -> dict[str, Column] | None:
+    """The columns through numpy's parser, if every line is a full row that needs no judgement."""
+    lines = text.lines[start:]
+    if delimiter == SPACES or not lines or not lines[0].strip():
+        return None
+    kinds = [(str(place), "O" if place in places.values() else "U1") for place in range(width)]
+    try:
+        table = np.loadtxt(lines, kinds, None, delimiter, quotechar='"', ndmin=1)
+    except ValueError:
+        return None
+    cells = {role: table[str(place)].tolist() for role, place in places.items()}
+    # A blank line is missing from the table; a comment, unit or second header has no time.
+    timed = np.strings.isdigit(table[str(places["time"])].astype("U1")).all()
+    if len(table) < len(lines) or not timed or any('"' in "".join(c) for c in cells.values()):
+        return None
+    numbers = range(start + 1, start + 1 + len(lines))
+    return {role: Column(text, role, each, numbers, delimiter) for role, each in cells.items()}
+
+
 def _columns(
     text: Text, start: int, delimiter: str, header: list[str], places: dict[str, int]
 ) -> dict[str, Column]:
+    if regular := _regular_columns(text, start, delimiter, len(header), places):
+        return regular
     width, pick, picked = len(header), operator.itemgetter(*places.values()), []
     lines: list[int] = []
     title = header[places["time"]] if not _is_data(header[places["time"]]) else None

@@ -109,7 +109,9 @@ def read_text(path: PathLike, encoding: str | None = None) -> Text:
     if "\0" in content:
         line = content.count("\n", 0, content.index("\0")) + 1
         raise ValueError(f"{file}, line {line}: it holds a NUL byte, so it is damaged or not text")
-    return Text(str(file), io.StringIO(content, newline=None).readlines(), foreign)
+    # Unlike str.splitlines, this breaks only where an editor would.
+    lines = io.TextIOWrapper(io.BytesIO(content.encode()), "utf-8").readlines()
+    return Text(str(file), lines, foreign)
 
 
 def _failed(fields: list[str]) -> bool:

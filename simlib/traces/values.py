@@ -67,7 +67,8 @@ def _as_python(column: Column, decimal: str | None, whole: bool) -> Sequence[str
     """The cells as Python writes numbers."""
     joined = "\n".join(column.cells)
     plain = decimal == "." or (decimal is None and (column.delimiter != ";" or "." not in joined))
-    if plain and not re.search(r"[,']|\d \d", joined):
+    marked = "," in joined or "'" in joined or re.search(r" (?<=\d )\d", joined)
+    if plain and not marked:
         return column.cells
     spaced = re.compile(r"(?<=\d)[ '\u2019](?=\d{3}(?!\d))")
     cells = [cell.strip().lstrip("'") for cell in column.cells]
@@ -161,13 +162,15 @@ def _day(date: str, dayfirst: bool) -> int | None:
 
 def _instants(column: Column, dayfirst: bool | None) -> Counts:
     """Date-times, or times of day, in nanoseconds."""
-    cells = pd.Series(column.cells).str.strip()
-    if cells.str.match(r"\d{4}-\d\d-\d\d").all():
-        stamps = pd.to_datetime(cells, format="ISO8601", errors="coerce", utc=True)
+    cells = [cell.strip() for cell in column.cells]
+    if not re.search(r"\n(?!\d{4}-\d\d-\d\d)", "\n".join(["", *cells])):
+        stamps = pd.to_datetime(
+            pd.Series(cells, dtype=object), format="ISO8601", errors="coerce", utc=True
+        )
         if stamps.dt.year.between(1700, 2250).all():
             return np.asarray(stamps.dt.as_unit("ns").astype("int64"))
     rows = []
-    for index, cell in enumerate(cells.tolist()):
+    for index, cell in enumerate(cells):
         found = _STAMP.fullmatch(cell if ":" in cell else cell + " 0:00")
         if not found or not (found[1] or found[4]):
             raise column.error(index, "is not a number, a date and time, or hh:mm:ss")
