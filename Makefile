@@ -26,7 +26,7 @@ figures: $(READY) ## simulate and draw everything; PRESET=quick, FRESH=1, SCHEDU
 	$(BIN)/simlib figures --out "$(OUT)" --preset "$(PRESET)" $(if $(filter-out 0,$(FRESH)),--fresh) $(if $(SCHEDULER),--scheduler "$(SCHEDULER)")
 
 test: lint ## ruff, mypy, pytest, the examples in the docs, and nbval on every notebook
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadscope
 
 lint: $(READY) ## ruff and mypy only
 	$(BIN)/ruff check .

@@ -26,6 +26,7 @@ dependencies:
   - papermill>=2.6
   - psutil>=6.0
   - pytest>=8.3
+  - pytest-xdist>=3.6
   - pyyaml>=6.0
   - ruff>=0.8
   - scipy>=1.13

@@ -67,9 +67,9 @@ def test_conda_and_the_lock_are_in_step_with_pyproject():
 def test_the_docs_examples_run_and_their_links_exist(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text = page.read_text("utf-8")
-    session = "\n".join(re.findall(r"```pycon\n(.*?)```", text, re.S))
+    typed = "\n".join(re.findall(r"```pycon\n(.*?)```", text, re.S))
     example = doctest.DocTestParser().get_doctest(
-        session, {"__name__": "__main__"}, page.name, None, 0
+        typed, {"__name__": "__main__"}, page.name, None, 0
     )
     assert doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(example).failed == 0
     for target in re.findall(r"`make ([a-z-]+)|^make ([a-z-]+)", text, re.M):
@@ -94,7 +94,7 @@ def test_a_notebook_is_an_executed_argument(path):
     cells = nbformat.read(path, 4).cells
     assert re.search(r"\*\*.*\?\*\*", cells[0].source)
     assert cells[1].metadata.tags == ["parameters"]
-    assert cells[-1].source.startswith("## What was shown")
+    assert re.findall(r"^## (.*)", cells[-1].source, re.M)[-1:] == ["What was shown"]
     assert all(cell.execution_count for cell in cells if cell.cell_type == "code")
     assert "NBVAL" not in path.read_text("utf-8")
 

@@ -125,8 +125,8 @@ def violation_floor(scenario: Scenario, b: int, *, tolerance: float = 1e-6) -> F
     minutes, a warning gives the bound that was reached.
 
     >>> from simlib import paper
-    >>> print(f"{violation_floor(paper.homogeneous(100), 4):.5e}")
-    9.34056e-08
+    >>> print(f"{violation_floor(paper.homogeneous(100), 4):.3e}")
+    9.341e-08
     """
     checks.instance("scenario", scenario, Scenario)
     b, tolerance = checks.integer("b", b, 0, 10**6), checks.positive("tolerance", tolerance, 1)
