@@ -61,7 +61,7 @@ class Recorder:
     def run(self, block: Block) -> None:
         """Serve a block within the current batch."""
         max_delay = self.downlink.run(block)[0]
-        least = max_delay.min()
+        least = int(max_delay.min())
         counts = np.bincount(max_delay - least)
         end = least + len(counts)
         if end > len(self.max_delay):

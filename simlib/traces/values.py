@@ -90,7 +90,7 @@ def _floats(column: Column, cells: Sequence[str]) -> Floats:
     except ValueError:
         values = np.asarray(pd.to_numeric(pd.Series(cells).str.strip(), errors="coerce"), float)
     if np.isnan(values).any():
-        index = np.isnan(values).argmax()
+        index = int(np.isnan(values).argmax())
         raise column.error(index, "is not a number" if cells[index].strip() else "is missing")
     return values
 
