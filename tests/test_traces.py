@@ -153,6 +153,11 @@ def test_forms_of_a_channel_matrix(save, content):
     assert found.tolist() == [[[True, False, True]] * 2, [[False, True, False]] * 2]
 
 
+def test_numbered_headers_order_the_channels(save):
+    for header, first in (("ch10,ch2,ch9", [0, 0, 1]), ("low,high,mid", [1, 0, 0])):
+        assert sl.read_channels([save(f"{header}\n9,2,3\n")], threshold=5).tolist() == [[first]]
+
+
 def test_numpy_channel_files(tmp_path):
     whole = np.stack([SINR, -SINR], axis=1)
     np.save(tmp_path / "all.npy", whole)

@@ -100,6 +100,9 @@ def _matrix(
     named = names is not None and width > 1 and _INDEX.fullmatch(plain_name(names[0]))
     skip = int(bool(named) if index is None else index)
     kept = [place for place in range(skip, width) if not (names and _is_notes(rows, place))]
+    # Headers such as ch2, ch0, ch1 say which channel is which, so users' files line up.
+    if names and len({re.sub(r"\d+", "0", names[place].strip(), count=1) for place in kept}) == 1:
+        kept.sort(key=lambda place: natural_key(names[place].strip()))
     flat = [cells[place] for _, cells in rows for place in kept]
     lines = np.repeat([line for line, _ in rows], len(kept)).tolist()
     values = numbers(Column(text, "value", flat, lines, delimiter), decimal).reshape(len(rows), -1)
