@@ -6,7 +6,7 @@ import logging
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from pathlib import Path
 from typing import Any
@@ -56,6 +56,17 @@ class _Kernels:
                 process.kill()
 
 
+def _joined(outputs: Iterable[Any]) -> list[Any]:
+    """Printed text in one piece: where a kernel cuts it depends on timing."""
+    joined: list[Any] = []
+    for output in outputs:
+        if joined and output.get("name") == joined[-1].get("name") == "stdout":
+            joined[-1].text += output.text
+        else:
+            joined.append(output)
+    return joined
+
+
 def _tidied(notebook: Any) -> Any:
     """Without what belongs to one run: injected parameters, timings and progress bars."""
     notebook.metadata = nbformat.from_dict(_PORTABLE)
@@ -73,7 +84,7 @@ def _tidied(notebook: Any) -> Any:
         }
     for count, cell in enumerate(code, 1):
         cell.execution_count = count
-        cell.outputs = [output for output in cell.outputs if output.get("name") != "stderr"]
+        cell.outputs = _joined(output for output in cell.outputs if output.get("name") != "stderr")
         for output in cell.outputs:
             if "execution_count" in output:
                 output.execution_count = count

@@ -54,7 +54,7 @@ def test_the_users_kernels_are_not_used(only_notebook, tmp_path, monkeypatch):
     broken.parent.mkdir(parents=True)
     broken.write_text(json.dumps({"argv": ["false"], "language": "python", "display_name": "x"}))
     monkeypatch.setenv("JUPYTER_PATH", str(tmp_path / "jupyter"))
-    write_notebook(only_notebook, "print(fresh)")
+    write_notebook(only_notebook, "print(fresh, end='', flush=True); print()")
     assert main(["figures", "--out", str(tmp_path)]) == 0
     default, cell = nbformat.read(only_notebook, 4).cells
     assert (default.source, cell.outputs[0].text) == ("fresh = False", "True\n")
