@@ -1,13 +1,27 @@
 """Settings shared by the tests, the doctests and nbval's kernels."""
 
 import os
+import tempfile
 
 import matplotlib
 import matplotlib.pyplot as plt
+import nbval.kernel
 import pytest
+from jupyter_client import KernelManager
+
+from simlib.build import kernel_address
 
 os.environ["SIMLIB_PROGRESS"] = "0"  # a bar appears only on a slow run, so it cannot be compared
 matplotlib.use("agg")
+
+
+def pytest_configure(config):
+    folder = tempfile.TemporaryDirectory()
+    config.add_cleanup(folder.cleanup)
+    # nbval has no setting for where its kernels listen.
+    nbval.kernel.KernelManager = lambda **options: KernelManager(
+        **options, **kernel_address(folder.name)
+    )
 
 
 @pytest.fixture(autouse=True)

@@ -3,6 +3,8 @@
 import contextlib
 import json
 import logging
+import os
+import secrets
 import sys
 import tempfile
 import time
@@ -22,11 +24,24 @@ from simlib.files import write_atomically
 from simlib.workers import checked_workers
 
 _LONGEST = ("05_simulations.ipynb", "06_rare_events.ipynb")
+_LONGEST_SOCKET_NAME = 103  # bytes, on macOS; Linux allows 107
 _WIDGET = "application/vnd.jupyter.widget-view+json"
 _PORTABLE = {
     "kernelspec": {"display_name": "Python 3", "language": "python", "name": "python3"},
     "language_info": {"name": "python"},
 }
+
+
+def kernel_address(folder: str) -> dict[str, str]:
+    """Where a new Jupyter kernel listens: on Unix sockets in a private `folder`, if it can.
+
+    Jupyter releases the TCP ports that it picks before the kernel binds them. Now and then
+    another kernel takes one in between, and the first dies.
+    """
+    stem = os.path.join(folder, secrets.token_hex(4))
+    if os.name == "posix" and len(os.fsencode(f"{stem}-5")) <= _LONGEST_SOCKET_NAME:
+        return {"transport": "ipc", "ip": stem}
+    return {"transport": "tcp", "ip": "127.0.0.1"}
 
 
 class _Kernels:
@@ -45,7 +60,7 @@ class _Kernels:
         class Manager(AsyncKernelManager):
             def __init__(self, **options: Any) -> None:
                 specs = KernelSpecManager(kernel_dirs=[folder])
-                super().__init__(**options, kernel_spec_manager=specs, ip="127.0.0.1")
+                super().__init__(**options, kernel_spec_manager=specs, **kernel_address(folder))
                 started.append(self)
 
         self.manager_class, self.started = Manager, started
@@ -100,6 +115,8 @@ def _plain_errors(path: Path) -> Iterator[None]:
     except papermill.PapermillExecutionError as error:
         cell = error.source.strip().partition("\n")[0]
         raise RuntimeError(f"{path}, in the cell `{cell}`: {error.ename}: {error.evalue}") from None
+    except RuntimeError as error:  # the kernel died, or never answered
+        raise RuntimeError(f"{path}: {error}") from None
 
 
 def _run(path: Path, parameters: dict[str, Any], kernels: _Kernels) -> None:

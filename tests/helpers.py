@@ -36,10 +36,11 @@ def agree(first, second, sigmas=4):
     )
 
 
-def wait_until(condition, seconds=120):
-    """A deadline only so that a fault fails rather than hangs."""
+def wait_until(condition, seconds=120, process=None):
+    """A deadline only so that a fault fails rather than hangs. `process` must live until then."""
     deadline = time.monotonic() + seconds
     while not (found := condition()):
+        assert process is None or process.poll() is None or condition(), "it ended first"
         assert time.monotonic() < deadline, "gave up waiting"
         time.sleep(0.02)
     return found

@@ -1,10 +1,12 @@
 import json
+import os
 import signal
-import subprocess
+import socket
 
 import nbformat
 import psutil
 import pytest
+from jupyter_client.provisioning import LocalProvisioner
 
 import simlib as sl
 from simlib import build, bundle
@@ -68,16 +70,44 @@ def test_a_failing_notebook_is_named_and_left_alone(only_notebook, tmp_path, cap
     assert only_notebook.read_bytes() == before
 
 
-def test_ctrl_c_ends_the_command_and_its_kernels(tmp_path):
+def test_a_notebook_whose_kernel_dies_is_named(only_notebook, tmp_path, capsys):
+    write_notebook(only_notebook, "import os; os._exit(1)")
+    assert main(["figures", "--out", str(tmp_path)]) == 1
+    assert "only.ipynb: Kernel died" in capsys.readouterr().err
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs Unix sockets")
+def test_a_kernel_starts_though_its_port_is_taken_meanwhile(only_notebook, tmp_path, monkeypatch):
+    launch, launched = LocalProvisioner.launch_kernel, []
+    with socket.socket() as rival:
+
+        def launch_late(self, *arguments, **options):
+            launched.append(info := self.connection_info)
+            if info["transport"] == "tcp":
+                rival.bind(("127.0.0.1", info["shell_port"]))
+            return launch(self, *arguments, **options)
+
+        monkeypatch.setattr(LocalProvisioner, "launch_kernel", launch_late)
+        write_notebook(only_notebook, "pass")
+        assert main(["figures", "--out", str(tmp_path)]) == 0
+    assert launched
+
+
+def test_a_temporary_folder_too_long_for_a_socket_name(tmp_path):
+    deep = tmp_path / ("é" * 50)
+    assert build.kernel_address(str(deep)) == {"transport": "tcp", "ip": "127.0.0.1"}
+
+
+def test_ctrl_c_ends_the_command_and_its_kernels(tmp_path, capfd):
     write_notebook(
         tmp_path / "notebooks" / "05_simulations.ipynb", "open('busy', 'w')\nwhile True: pass"
     )
     command = "from simlib.cli import main; raise SystemExit(main())"
-    with python("-c", command, "figures", "--out", tmp_path, stderr=subprocess.PIPE) as process:
-        wait_until((tmp_path / "notebooks" / "busy").exists)
+    with python("-c", command, "figures", "--out", tmp_path) as process:
+        wait_until((tmp_path / "notebooks" / "busy").exists, process=process)
         children = psutil.Process(process.pid).children(recursive=True)
         process.send_signal(signal.SIGINT)
         assert process.wait(30) == 130
-        assert "Traceback" not in process.stderr.read()
+    assert "Traceback" not in capfd.readouterr().err
     assert children
     assert not any(map(is_running, children))

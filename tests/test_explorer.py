@@ -4,7 +4,6 @@ import json
 import os
 import secrets
 import shutil
-import subprocess
 
 import pytest
 
@@ -53,10 +52,18 @@ def lab(tmp_path):
     ]
     options += ["--LabApp.news_url=", "--LabApp.extension_manager=readonly"]
     options += ["--LabApp.check_for_updates_class=jupyterlab.NeverCheckForUpdate"]
+    options += ["--KernelManager.ip=127.0.0.1"]
     env = os.environ | folders | {"JUPYTER_TOKEN": token}
-    with python("-m", "jupyterlab", *options, cwd=tmp_path, env=env, stderr=subprocess.DEVNULL):
+    with python(
+        "-m",
+        "jupyterlab",
+        *options,
+        cwd=tmp_path,
+        env=env,
+    ) as server:
         [record] = wait_until(
-            lambda: [p for p in tmp_path.glob("RUNTIME/jpserver-*.json") if p.stat().st_size]
+            lambda: [p for p in tmp_path.glob("RUNTIME/jpserver-*.json") if p.stat().st_size],
+            process=server,
         )
         yield f"{json.loads(record.read_text())['url']}lab/tree/08_explorer.ipynb?token={token}"
 

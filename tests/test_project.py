@@ -114,6 +114,7 @@ def test_a_notebook_is_an_executed_argument(path):
 def test_changing_d_ssg_fails_a_notebook_check(tmp_path, file, rule, wrong):
     for folder in ("simlib", "notebooks", "data"):
         shutil.copytree(ROOT / folder, tmp_path / folder)  # with numba's cache, which must notice
+    shutil.copy(ROOT / "conftest.py", tmp_path)
     source = tmp_path / "simlib" / file
     assert source.read_text("utf-8").count(rule) == 1
     source.write_text(source.read_text("utf-8").replace(rule, wrong), "utf-8")

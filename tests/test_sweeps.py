@@ -166,7 +166,9 @@ def test_a_killed_sweep_resumes(tmp_path, undisturbed):
     rng = np.random.default_rng(0)
     for stored in (1, 8, 16):
         with sweeping(tmp_path) as process:
-            wait_until(lambda stored=stored: len(list(tmp_path.glob("*.npz"))) >= stored)
+            wait_until(
+                lambda stored=stored: len(list(tmp_path.glob("*.npz"))) >= stored, process=process
+            )
             time.sleep(rng.uniform(0, 0.05))
             process.kill()
             assert process.wait() == -signal.SIGKILL
