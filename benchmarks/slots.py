@@ -86,9 +86,7 @@ def _against_n(folder: Path) -> Iterator[Line]:
     sampling, *costs = np.transpose(kernels)
     drawn, ax = plots.figure()
     ax.loglog(sizes, scipy, color="black", marker="*", label="DWM through scipy")
-    ax.loglog(
-        sizes, sampling, color="#b5b5b5", linewidth=3.5, label="sampling, shared by all policies"
-    )
+    ax.loglog(sizes, sampling, label="sampling, shared by all policies", **plots.BACKDROP)
     for name, cost in zip(TARGETS, costs, strict=True):
         ax.loglog(sizes, cost, label=plots.label(name), **plots.look(name))
     ax.set(xlabel="users and channels, $n$", ylabel="µs a slot", title="Cost of a slot on one core")

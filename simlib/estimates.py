@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 from scipy import special
 
@@ -134,6 +135,18 @@ def slope(n: NDArray[np.number], value: Batched, standard_error: Batched) -> Est
     error = math.sqrt(covariance[0, 0] * max(1.0, scatter))
     half = student(len(x) - 2) * error
     return Estimate(-float(line[0]), -float(line[0]) - half, -float(line[0]) + half, error)
+
+
+def slopes_with_floor(rows: pd.DataFrame) -> pd.Series:
+    """The `slope` of a table's estimates against its users, and that of its `floor` column.
+
+    Both fits weight the points alike, so a bend that they share cancels in their difference.
+    """
+    relative = rows.standard_error / rows.value
+    found, exact = (slope(rows.users, each, each * relative) for each in (rows.value, rows.floor))
+    return pd.Series(
+        {"value": found.value, "low": found.low, "high": found.high, "floor": exact.value}
+    )
 
 
 def binomial(successes: int, trials: int) -> Estimate:

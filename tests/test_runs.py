@@ -161,3 +161,14 @@ def test_the_largest_system_runs():
     scenario = sl.Scenario(limits.USERS, sl.paper.ARRIVALS, sl.IidChannels(0.75), limits.SERVERS)
     run = sl.simulate(scenario, "hybrid", 20, warmup=0)
     assert run.served > 0.99 * run.arrived > 100_000
+
+
+def test_a_bend_shared_with_the_floor_cancels_between_their_slopes():
+    n = np.array([20, 50, 100, 400])
+    floor = np.exp(-0.15 * n) / np.sqrt(n)
+    value = 3 * floor * np.exp(0.01 * n)
+    errors = value * [0.01, 0.05, 0.1, 0.3]
+    rows = pd.DataFrame({"users": n, "value": value, "standard_error": errors, "floor": floor})
+    found = estimates.slopes_with_floor(rows)
+    assert found.floor > 0.155
+    assert found.floor - found.value == pytest.approx(0.01)

@@ -2,9 +2,10 @@
 
 from simlib.plots.curves import band, errorbars, floor, timing, violation
 from simlib.plots.diagrams import frames, rounds, slot, system
-from simlib.plots.style import figure, label, look, save
+from simlib.plots.style import BACKDROP, figure, label, look, save
 
 __all__ = [
+    "BACKDROP",
     "band",
     "errorbars",
     "figure",

@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from simlib.estimates import OK
-from simlib.plots.style import GREY, label, look
+from simlib.plots.style import BACKDROP, GREY, label, look
 
 _AXES = {
     "users": "users and channels, $n$",
@@ -78,7 +78,7 @@ def floor(
 ) -> None:
     """The exact floor, as a broad grey line behind the estimates. Draw it first."""
     positive = np.where(np.asarray(values, float) > 0, values, np.nan)
-    ax.plot(x, positive, color="#b5b5b5", linewidth=3.5, zorder=1.5, label=text)
+    ax.plot(x, positive, zorder=1.5, label=text, **BACKDROP)
 
 
 def band(ax: Axes, b: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> None:

@@ -32,6 +32,7 @@ _DASHES = ("-", (0, (5, 3)), (0, (1, 2)), (0, (6, 2, 1, 2)))
 _KNOWN = {policy.name: policy.label for policy in TABLE} | {"g-fbs": "G-FBS", "fbs": "FBS"}
 
 GREY = "#555555"
+BACKDROP: dict[str, Any] = {"color": "#b5b5b5", "linewidth": 3.5}  # a line to read others against
 _HOUSE: dict[Any, Any] = {
     "axes.axisbelow": True,
     "axes.edgecolor": "#888888",
