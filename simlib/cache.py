@@ -7,8 +7,9 @@ import io
 import json
 import os
 import zipfile
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -21,6 +22,11 @@ from simlib.model import Trace
 from simlib.policies import Policy
 
 FORMAT = 1
+_HISTOGRAMS = ("max_delay", "delays")
+
+Arrays = dict[str, Any]
+Folder = str | os.PathLike[str]
+T = TypeVar("T")
 
 
 @functools.cache
@@ -50,8 +56,8 @@ def _described(source: Any) -> Any:
     return {type(source).__name__: dataclasses.asdict(source)}
 
 
-def piece_key(piece: Piece, policy: dict[str, Any]) -> str:
-    """Everything that affects a piece's counts, as JSON."""
+def key_of(piece: Any, policy: dict[str, Any]) -> str:
+    """Everything that affects a result, as JSON. `piece` is a named tuple with a scenario."""
     scenario = piece.scenario
     described = {
         "users": scenario.users,
@@ -63,39 +69,48 @@ def piece_key(piece: Piece, policy: dict[str, Any]) -> str:
     return json.dumps(whole, sort_keys=True)
 
 
-def encode(key: str, tally: Tally) -> bytes:
-    """A piece as a zip of .npy arrays, which `numpy.load` opens without pickle."""
-    arrays = {"format": np.array(FORMAT), "key": np.frombuffer(key.encode(), np.uint8)}
-    arrays |= tally._asdict()
-    for name in ("max_delay", "delays"):  # differences of the sorted keys compress far better
+def packed(tally: Tally) -> Arrays:
+    """A tally as it is stored."""
+    arrays = tally._asdict()
+    for name in _HISTOGRAMS:  # differences of the sorted keys compress far better
         arrays[name] = np.array([np.diff(arrays[name][0], prepend=0), arrays[name][1]])
+    return arrays
+
+
+def unpacked(arrays: Arrays) -> Tally:
+    """The inverse of `packed`."""
+    summed = {name: np.array([arrays[name][0].cumsum(), arrays[name][1]]) for name in _HISTOGRAMS}
+    return Tally(**arrays | summed)
+
+
+def encode(key: str, arrays: Arrays) -> bytes:
+    """A piece as a zip of .npy arrays, which `numpy.load` opens without pickle."""
+    header = {"format": np.array(FORMAT), "key": np.frombuffer(key.encode(), np.uint8)}
     stream = io.BytesIO()
     with zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-        for name, array in arrays.items():
+        for name, array in (header | arrays).items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.save(member, array, allow_pickle=False)
     return stream.getvalue()
 
 
-def read_piece(path: str | os.PathLike[str]) -> tuple[str, Tally]:
-    """The key and the counts in a stored piece. Raises if any byte of them is damaged."""
+def read_piece(path: str | Path, decode: Callable[[Arrays], Any] = unpacked) -> tuple[str, Any]:
+    """The key and the content of a stored piece. Raises if any byte of them is damaged."""
     with zipfile.ZipFile(path) as archive:
         # Reading a member whole checks its CRC before numpy believes its header.
         arrays = {
             name.removesuffix(".npy"): np.load(io.BytesIO(archive.read(name)), allow_pickle=False)
             for name in archive.namelist()
         }
-    if arrays["format"] != FORMAT:
-        raise ValueError(f"it has format {arrays['format']}, and this release reads {FORMAT}")
-    for name in ("max_delay", "delays"):
-        arrays[name][0] = arrays[name][0].cumsum()
-    return arrays["key"].tobytes().decode(), Tally._make(arrays[name] for name in Tally._fields)
+    if (found := arrays.pop("format")) != FORMAT:
+        raise ValueError(f"it has format {found}, and this release reads {FORMAT}")
+    return arrays.pop("key").tobytes().decode(), decode(arrays)
 
 
 class Cache:
     """A folder of pieces. Sweeps may share one: equal keys mean equal content."""
 
-    def __init__(self, folder: str | os.PathLike[str]) -> None:
+    def __init__(self, folder: Folder) -> None:
         checks.instance("cache", folder, (str, os.PathLike))
         self.folder = Path(folder).expanduser()
         self.complained = False
@@ -107,11 +122,11 @@ class Cache:
     def _path(self, key: str) -> Path:
         return self.folder / f"{hashlib.sha256(key.encode()).hexdigest()[:32]}.npz"
 
-    def load(self, key: str) -> Tally | None:
+    def load(self, key: str, decode: Callable[[Arrays], T]) -> T | None:
         """The stored piece, or None if it must be computed."""
         path = self._path(key)
         try:
-            stored_key, tally = read_piece(path)
+            stored_key, content = read_piece(path, decode)
             if stored_key != key:
                 raise ValueError("it holds a different piece")
         except FileNotFoundError:
@@ -119,12 +134,12 @@ class Cache:
         except Exception as error:  # damage can surface as almost any error of zipfile or zlib
             checks.warn(f"cached piece {path} is damaged and will be recomputed: {error}")
             return None
-        return tally
+        return cast(T, content)
 
-    def store(self, key: str, tally: Tally) -> None:
+    def store(self, key: str, arrays: Arrays) -> None:
         """Keep a piece. A failed write costs the saving, not the sweep."""
         try:
-            write_atomically(self._path(key), encode(key, tally))
+            write_atomically(self._path(key), encode(key, arrays))
         except OSError as error:
             if not self.complained:
                 self.complained = True

@@ -7,10 +7,11 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from simlib import checks, limits
+from simlib.cache import Folder
 from simlib.estimates import FEW_EPISODES, NO_VIOLATION, OK, Estimate
 from simlib.model import Scenario
 from simlib.policies import PolicyLike, resolve
-from simlib.rare.violation import rare_estimate
+from simlib.rare.violation import checked_point, rare_estimates
 from simlib.theory.floor import violation_floor
 from simlib.theory.rates import users_alike
 from simlib.theory.region import overload
@@ -52,10 +53,10 @@ def _search(
     policy: PolicyLike,
     b: int,
     target: float,
-    options: tuple[int, float, float],
+    options: tuple[int, float, float, Folder | None],
 ) -> Sizing:
     """The first of `sizes`, which run from the hardest to the easiest, that meets the target."""
-    seed, rel_error, seconds = options
+    seed, rel_error, seconds, cache = options
     chosen, b = resolve(policy), checks.integer("b", b, 0, 10**6)
     target, rel_error = (
         checks.positive("target", target, 1),
@@ -77,7 +78,8 @@ def _search(
             return Estimate(floor, floor, 1.0, status="ruled out by the floor or by overload")
         # A rough estimate settles most sizes; only those near the target are refined.
         for precision in sorted({max(rel_error, rough) for rough in (0.3, 0.1, 0)}, reverse=True):
-            found = rare_estimate(build(sizes[place]), chosen, b, seed, precision, seconds)[0]
+            point = checked_point(build(sizes[place]), b, seed, precision)
+            [found] = rare_estimates([(point, chosen)], seconds, cache)
             if not found.low <= target <= found.high or found.rel_error > precision:
                 break
         return found
@@ -116,18 +118,19 @@ def channels_needed(
     *,
     rel_error: float = 0.03,
     seconds: float = 20.0,
+    cache: Folder | None = None,
 ) -> Sizing:
     """The fewest servers with which the scenario's users have P(W > b) <= `target`.
 
     The scenario's own number of servers is ignored. The search starts where the exact floor first
     allows the target, and assumes that more servers never hurt. `rel_error` is the finest
-    precision tried, and `seconds` the budget of each estimate.
+    precision tried, `seconds` the budget of each estimate, and `cache` a folder that keeps them.
     """
     checks.instance("scenario", scenario, Scenario)
     scenario.models("channels_needed")
     demand = float(scenario.arrival_rates.sum())
     guess = math.ceil(demand + 2 * math.sqrt(demand * scenario.largest_batch))
-    sizes, options = range(1, limits.SERVERS + 1), (seed, rel_error, seconds)
+    sizes, options = range(1, limits.SERVERS + 1), (seed, rel_error, seconds, cache)
     return _search(
         lambda servers: replace(scenario, servers=servers), sizes, guess, policy, b, target, options
     )
@@ -142,6 +145,7 @@ def users_admitted(
     *,
     rel_error: float = 0.03,
     seconds: float = 20.0,
+    cache: Folder | None = None,
 ) -> Sizing:
     """The most users that the scenario's servers carry with P(W > b) <= `target`.
 
@@ -152,7 +156,7 @@ def users_admitted(
     scenario.models("users_admitted")
     room = scenario.servers - 2 * math.sqrt(scenario.servers * scenario.largest_batch)
     guess = int(max(room, scenario.servers / 2) / max(float(scenario.arrival_rates.mean()), 1e-9))
-    sizes, options = range(limits.USERS, 0, -1), (seed, rel_error, seconds)
+    sizes, options = range(limits.USERS, 0, -1), (seed, rel_error, seconds, cache)
     return _search(
         lambda users: replace(scenario, users=users), sizes, guess, policy, b, target, options
     )

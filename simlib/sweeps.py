@@ -1,7 +1,7 @@
 """`simulate` and `sweep`: plan the pieces, fetch or compute each, and add them up."""
 
 import contextlib
-import os
+import functools
 from collections import Counter
 from collections.abc import Generator, Iterable, Iterator
 from typing import Any
@@ -9,8 +9,8 @@ from typing import Any
 import pandas as pd
 
 from simlib import checks
-from simlib.cache import Cache, piece_key, policy_key
-from simlib.engine.pieces import Piece, plan
+from simlib.cache import Cache, Folder, key_of, packed, policy_key, unpacked
+from simlib.engine.pieces import Piece, plan, run_piece
 from simlib.engine.tally import Tally
 from simlib.kernels.serve import Rule
 from simlib.model import Scenario
@@ -19,8 +19,6 @@ from simlib.progress import progress_bar
 from simlib.runs import Run, checked_thresholds, columns
 from simlib.theory.region import overload
 from simlib.workers import Task, checked_executor, checked_workers, run_tasks
-
-Folder = str | os.PathLike[str]
 
 
 def _tallies(
@@ -35,12 +33,13 @@ def _tallies(
     executor, workers = checked_executor(executor), checked_workers(workers)
     store = None if cache is None else Cache(cache)
     keys = {policy.name: policy_key(policy) for policy in policies} if store else {}
-    tasks, owners = [], []
+    tasks: list[Task] = []
+    owners: list[tuple[int, Piece]] = []
     for index, pieces in enumerate(plans):
         for piece in pieces:
             missing = []
             for policy in policies:
-                tally = store.load(piece_key(piece, keys[policy.name])) if store else None
+                tally = store.load(key_of(piece, keys[policy.name]), unpacked) if store else None
                 if tally is None:
                     missing.append(policy)
                 else:
@@ -49,17 +48,19 @@ def _tallies(
             groups = [[policy] for policy in missing if policy.rule == Rule.GIVEN]
             groups += [[policy for policy in missing if policy.rule != Rule.GIVEN]]
             for group in filter(None, groups):
-                tasks.append(Task(piece, group))
-                owners.append(index)
+                work = (piece.warmup + piece.slots) * len(group)
+                tasks.append(Task(functools.partial(run_piece, piece), group, work))
+                owners.append((index, piece))
     with (
         progress_bar(sum(task.work for task in tasks), "slots", progress) as advance,
         contextlib.closing(run_tasks(tasks, executor, workers, advance)) as results,
     ):
         for number, tallies in results:
+            index, piece = owners[number]
             for policy, tally in zip(tasks[number].policies, tallies, strict=True):
                 if store:
-                    store.store(piece_key(tasks[number].piece, keys[policy.name]), tally)
-                yield owners[number], policy.name, tally
+                    store.store(key_of(piece, keys[policy.name]), packed(tally))
+                yield index, policy.name, tally
 
 
 def _runs(

@@ -1,4 +1,4 @@
-"""Run pieces on threads, processes or a cluster, and hand back each as it finishes."""
+"""Run tasks on threads, processes or a cluster, and hand back each as it finishes."""
 
 import contextlib
 import itertools
@@ -7,7 +7,7 @@ import queue
 import sys
 import threading
 import time
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import CancelledError, Executor, Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -16,24 +16,22 @@ import loky
 
 from simlib import checks, engine
 from simlib.engine.downlink import Tick, ignore
-from simlib.engine.pieces import Piece, compile_kernels, run_piece
-from simlib.engine.tally import Tally
+from simlib.engine.pieces import compile_kernels
 from simlib.kernels.serve import Rule
 from simlib.policies import Policy
 
 _IN_FLIGHT = 4096  # enough for any cluster, and memory does not grow with the number of pieces
 
 
+Job = Callable[[list[Policy], Tick], list[Any]]  # a result for each policy
+
+
 class Task(NamedTuple):
-    """One piece and the policies to run on it."""
+    """A job that pickle can carry, its policies, and what it counts for on a progress bar."""
 
-    piece: Piece
+    job: Job
     policies: list[Policy]
-
-    @property
-    def work(self) -> int:
-        """Slots simulated, counting each policy's."""
-        return (self.piece.warmup + self.piece.slots) * len(self.policies)
+    work: int
 
 
 def _dask_tick() -> Tick:
@@ -51,16 +49,14 @@ def _dask_tick() -> Tick:
     return tick
 
 
-def run_shipped(
-    version: int, piece: Piece, policies: bytes, tick: Tick | None = None
-) -> list[Tally]:
+def run_shipped(version: int, job: Job, policies: bytes, tick: Tick | None = None) -> list[Any]:
     """What a worker runs. cloudpickle carries functions that were defined in a notebook."""
     if version != engine.VERSION:
         raise RuntimeError(
             f"this worker has engine version {engine.VERSION} and the sweep has {version}: "
             "install the same release of dssg-companion on both"
         )
-    return run_piece(piece, cloudpickle.loads(policies), tick or _dask_tick())
+    return job(cloudpickle.loads(policies), tick or _dask_tick())
 
 
 def _shipped(policies: list[Policy]) -> bytes:
@@ -85,9 +81,10 @@ def _exit_with(parent: int) -> None:
 @contextlib.contextmanager
 def _local(tasks: Sequence[Task], workers: int) -> Iterator[Executor]:
     """Kernels release the GIL, so threads fill the cores; Python policies need processes."""
-    compile_kernels(tasks[-1].policies)
+    policies = list({each.name: each for task in tasks for each in task.policies}.values())
+    compile_kernels(policies)
     workers = min(workers, len(tasks))
-    if workers > 1 and any(p.rule == Rule.GIVEN for task in tasks for p in task.policies):
+    if workers > 1 and any(each.rule == Rule.GIVEN for each in policies):
         pool = loky.ProcessPoolExecutor(workers, initializer=_exit_with, initargs=(os.getpid(),))
         try:
             yield pool
@@ -137,10 +134,10 @@ def checked_workers(workers: int | None) -> int:
 
 def _completed(
     tasks: Sequence[Task], executor: Executor, progress: Tick
-) -> Iterator[tuple[int, list[Tally]]]:
+) -> Iterator[tuple[int, list[Any]]]:
     stop = threading.Event()
-    finished: queue.SimpleQueue[Future[list[Tally]]] = queue.SimpleQueue()
-    pending: dict[Future[list[Tally]], int] = {}
+    finished: queue.SimpleQueue[Future[list[Any]]] = queue.SimpleQueue()
+    pending: dict[Future[list[Any]], int] = {}
     waiting = enumerate(tasks)
     shared_memory = isinstance(executor, ThreadPoolExecutor)
 
@@ -152,7 +149,7 @@ def _completed(
     try:
         while True:
             for index, task in itertools.islice(waiting, _IN_FLIGHT - len(pending)):
-                arguments = engine.VERSION, task.piece, _shipped(task.policies)
+                arguments = engine.VERSION, task.job, _shipped(task.policies)
                 future = executor.submit(run_shipped, *arguments, tick if shared_memory else None)
                 pending[future] = index
                 future.add_done_callback(finished.put)
@@ -175,8 +172,8 @@ def _completed(
 
 def run_tasks(
     tasks: Sequence[Task], executor: Executor | None, workers: int, progress: Tick
-) -> Generator[tuple[int, list[Tally]], None, None]:
-    """Each task's index and tallies, in order of completion. Closing it stops the work."""
+) -> Generator[tuple[int, list[Any]], None, None]:
+    """Each task's index and results, in order of completion. Closing it stops the work."""
     if executor is not None:
         yield from _completed(tasks, executor, progress)
     elif tasks:

@@ -9,14 +9,16 @@ import signal
 import subprocess
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from dataclasses import asdict
 
 import numpy as np
 import psutil
 import pytest
 
 import simlib as sl
-from simlib import cache, engine, files, workers
+from simlib import cache, engine, files, sweeps
 from simlib.engine.pieces import Piece, plan, run_piece
+from simlib.rare.violation import rare_sweep, stored_estimate
 from tests.helpers import REFERENCE, is_running, python, wait_until
 
 CELLS = "[sl.paper.homogeneous(4), sl.paper.heterogeneous(6)]"
@@ -41,7 +43,7 @@ def computed(monkeypatch):
         seen.extend((piece.scenario.users, policy.name) for policy in policies)
         return run_piece(piece, policies, tick)
 
-    monkeypatch.setattr(workers, "run_piece", spy)
+    monkeypatch.setattr(sweeps, "run_piece", spy)
     return seen
 
 
@@ -117,18 +119,26 @@ def test_a_damaged_piece_is_reported_and_recomputed(tmp_path):
         assert run().equals(clean)  # repaired: a warning would now be an error
 
 
-def test_no_flipped_bit_changes_a_piece_unnoticed():
-    whole = (REFERENCE / "piece-format-1.npz").read_bytes()
-    intact, harmless = cache.encode(*cache.read_piece(io.BytesIO(whole))), 0
+@pytest.mark.parametrize(
+    ("name", "decode", "encode"),
+    [("piece", cache.unpacked, cache.packed), ("estimate", stored_estimate, asdict)],
+)
+def test_no_flipped_bit_changes_a_piece_unnoticed(name, decode, encode):
+    def reread(content):
+        key, found = cache.read_piece(io.BytesIO(content), decode)
+        return cache.encode(key, encode(found))
+
+    whole = (REFERENCE / f"{name}-format-1.npz").read_bytes()
+    intact, harmless = reread(whole), 0
     for place in range(0, len(whole), 3):
         flipped = bytearray(whole)
         flipped[place] ^= 1 << place % 8
         try:
-            found = cache.read_piece(io.BytesIO(flipped))
+            found = reread(flipped)
         except Exception:
             continue
         harmless += 1  # a zip's dates and spare headers
-        assert cache.encode(*found) == intact
+        assert found == intact
     assert 0 < harmless < len(whole) / 9
 
 
@@ -223,6 +233,8 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_same_table(tmp_path, undis
         assert not running.done()
         assert running.result(120) == undisturbed
         assert len(client.nthreads()) == 1
+        rare = [sl.paper.homogeneous(30), sl.paper.heterogeneous(40)], "d-ssg", 6, 1, 0.3
+        assert rare_sweep(*rare, executor=client).equals(rare_sweep(*rare))
         own = ["d-ssg", lambda d, c: sl.definitions.d_ssg(d, c)]
         assert (
             sl.sweep(

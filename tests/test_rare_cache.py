@@ -1,0 +1,103 @@
+"""Rare-event estimates are kept, reused and shipped like a sweep's pieces."""
+
+import json
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
+
+import pytest
+
+import simlib as sl
+from simlib import cache, engine
+from simlib.rare import violation
+from simlib.rare.estimator import measure
+from simlib.rare.violation import rare_sweep, stored_estimate
+from tests.helpers import REFERENCE
+
+CELL = sl.paper.homogeneous(30)
+USUAL = {"scenario": CELL, "policy": "d-ssg", "b": 8, "seed": 1, "rel_error": 0.3}
+
+
+@pytest.fixture
+def computed(monkeypatch):
+    """The (users, policy) of every estimate that is really made."""
+    seen = []
+
+    def spy(point, seconds, policies, tick):
+        seen.extend((point.scenario.users, policy.name) for policy in policies)
+        return measure(point, seconds, policies, tick)
+
+    monkeypatch.setattr(violation, "measure", spy)
+    return seen
+
+
+def test_only_what_is_new_is_computed(tmp_path, computed):
+    larger = sl.paper.homogeneous(40)
+    rare_sweep([CELL], "d-ssg", 8, 1, 0.3, cache=tmp_path)
+    computed.clear()
+    arguments = [CELL, larger], ["q-ssg", "d-ssg"], 8, 1, 0.3
+    table = rare_sweep(*arguments, cache=tmp_path)
+    assert sorted(computed) == [(30, "q-ssg"), (40, "d-ssg"), (40, "q-ssg")]
+    assert set(table.method) == {"plain", "tilted"}
+    assert table.equals(rare_sweep(*arguments, cache=tmp_path))
+    assert len(computed) == 3
+    assert table.equals(rare_sweep(*arguments, workers=1))
+
+
+def test_everything_that_matters_is_in_the_key(tmp_path, computed, monkeypatch):
+    def count(change):
+        computed.clear()
+        sl.rare_violation(**USUAL | change, cache=tmp_path)
+        return len(computed)
+
+    changes = [{}, {"policy": "dwm"}, {"b": 9}, {"seed": 2}, {"rel_error": 0.29}]
+    changes += [{"method": "tilted"}, {"scenario": sl.paper.heterogeneous(30)}]
+    assert list(map(count, changes)) == [1] * len(changes)
+    assert list(map(count, [*changes, {"seconds": 61}])) == [0] * (len(changes) + 1)
+    monkeypatch.setattr(engine, "VERSION", engine.VERSION + 1)
+    assert count({}) == 1
+
+
+def test_an_estimate_that_ran_out_of_time_is_not_kept(tmp_path):
+    with pytest.warns(sl.SimlibWarning, match="time ran out"):
+        sl.rare_violation(**USUAL, seconds=1e-9, cache=tmp_path)
+    assert not list(tmp_path.iterdir())
+    assert sl.rare_violation(**USUAL, cache=tmp_path).reliable
+
+
+def test_a_damaged_estimate_is_reported_and_recomputed(tmp_path):
+    clean = sl.rare_violation(**USUAL, cache=tmp_path)
+    [path] = tmp_path.iterdir()
+    path.write_bytes(path.read_bytes()[:-100])
+    with pytest.warns(sl.SimlibWarning, match=f"{path.name} is damaged"):
+        assert sl.rare_violation(**USUAL, cache=tmp_path) == clean
+    assert cache.read_piece(path, stored_estimate)[1] == clean
+
+
+@pytest.mark.parametrize("ask", [sl.channels_needed, sl.users_admitted])
+def test_a_second_search_simulates_nothing(ask, tmp_path, computed):
+    first = ask(CELL, "d-ssg", 4, 1e-6, seed=1, cache=tmp_path)
+    assert computed
+    computed.clear()
+    second = ask(CELL, "d-ssg", 4, 1e-6, seed=1, cache=tmp_path)
+    assert (second, second.estimate, computed) == (first, first.estimate, [])
+
+
+def test_processes_and_python_policies_change_no_number():
+    own = {"d-ssg": lambda delays, connected: sl.definitions.d_ssg(delays, connected)}
+    cells = [sl.paper.homogeneous(3), sl.paper.homogeneous(4)]
+    alone = rare_sweep(cells, own, 0, 1, 0.5, workers=1)
+    assert rare_sweep(cells, own, 0, 1, 0.5, workers=2).equals(alone)
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        shipped = rare_sweep([CELL], ["d-ssg", "dwm"], 8, 1, 0.3, executor=pool)
+    assert shipped.equals(rare_sweep([CELL], ["d-ssg", "dwm"], 8, 1, 0.3))
+
+
+def test_format_1_opens_and_the_estimator_still_gives_its_numbers():
+    key, stored = cache.read_piece(REFERENCE / "estimate-format-1.npz", stored_estimate)
+    assert (stored.method, stored.reliable) == ("tilted", True)
+    now = sl.rare_violation(**USUAL)
+    same = (now.samples, now.value) == (
+        stored.samples,
+        pytest.approx(stored.value, rel=1e-6, abs=0),
+    )
+    assert same or json.loads(key)["engine"] < engine.VERSION, "results changed: raise VERSION"
