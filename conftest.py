@@ -1,6 +1,7 @@
 """Settings shared by the tests, the doctests and nbval's kernels."""
 
 import os
+import signal
 import tempfile
 
 import matplotlib
@@ -16,6 +17,8 @@ matplotlib.use("agg")
 
 
 def pytest_configure(config):
+    # A script's background job ignores Ctrl-C, and the processes that tests interrupt would too.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     folder = tempfile.TemporaryDirectory()
     config.add_cleanup(folder.cleanup)
     # nbval has no setting for where its kernels listen.

@@ -168,7 +168,8 @@ def test_failed_writes_lose_nothing(tmp_path, monkeypatch, undisturbed):
 
 
 def sweeping(folder):
-    prelude = f"import simlib as sl; options = dict(cache={str(folder)!r})"
+    # One worker, so that on any machine much is left to do when the first pieces appear.
+    prelude = f"import simlib as sl; options = dict(cache={str(folder)!r}, workers=1)"
     return python("-c", f"{prelude}; print({SWEEP}.to_csv(), end='')", stdout=subprocess.PIPE)
 
 
