@@ -52,6 +52,8 @@ class _Kernels:
         argv += ["--log-level=ERROR", "--HistoryManager.enabled=False"]
         # A user's IPython profile or plotting backend must not change the results.
         env = {"IPYTHONDIR": folder, "MPLBACKEND": "module://matplotlib_inline.backend_inline"}
+        # The floor's products are too small to gain from threads, which spin when cores are busy.
+        env |= {"OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
         env |= {} if progress else {"SIMLIB_PROGRESS": "0"}
         spec = json.dumps(_PORTABLE["kernelspec"] | {"argv": argv, "env": env})
         write_atomically(Path(folder, "python3", "kernel.json"), spec.encode())

@@ -101,9 +101,10 @@ def timing(ax: Axes, table: pd.DataFrame) -> None:
         ax.hlines(place, row.low, row.high, color=style["color"])
         amount, unit = (row.value, "µs") if row.value < 999 else (row.value / 1000, "ms")
         text = f"{row.implementation}\n{float(f'{amount:.2g}'):g} {unit}"
-        ax.annotate(
-            text, (row.value, place), (0, 7), textcoords="offset points", ha="center", fontsize=7.5
+        note = ax.annotate(
+            text, (row.value, place), (0, 8), textcoords="offset points", ha="center", fontsize=7.5
         )
+        note.set_bbox({"color": "white", "pad": 0})  # the slot's line may pass behind it
     ax.axvline(1000, color="black", linewidth=1)
     ax.annotate(
         "LTE slot, 1 ms",
