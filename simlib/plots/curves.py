@@ -102,9 +102,9 @@ def timing(ax: Axes, table: pd.DataFrame) -> None:
         amount, unit = (row.value, "µs") if row.value < 999 else (row.value / 1000, "ms")
         text = f"{row.implementation}\n{float(f'{amount:.2g}'):g} {unit}"
         note = ax.annotate(
-            text, (row.value, place), (0, 8), textcoords="offset points", ha="center", fontsize=7.5
+            text, (row.value, place), (0, 9), textcoords="offset points", ha="center", fontsize=7.5
         )
-        note.set_bbox({"color": "white", "pad": 0})  # the slot's line may pass behind it
+        note.set_bbox({"color": "white", "pad": 0, "lw": 0})  # the LTE line may pass behind it
     ax.axvline(1000, color="black", linewidth=1)
     ax.annotate(
         "LTE slot, 1 ms",
