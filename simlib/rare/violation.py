@@ -54,9 +54,13 @@ def rare_estimates(
     seconds = checks.positive("seconds", seconds)
     executor, workers = checked_executor(executor), checked_workers(workers)
     store = None if cache is None else Cache(cache)
-    keys = [key_of(point, policy_key(policy)) for point, policy in cases] if store else []
-    stored = [store.load(key, stored_estimate) for key in keys if store]
-    found = {index: each for index, each in enumerate(stored) if each is not None}
+    found: dict[int, RareEstimate] = {}
+    if store:
+        named = {policy.name: policy for _, policy in cases}
+        described = {name: policy_key(policy) for name, policy in named.items()}
+        keys = [key_of(point, described[policy.name]) for point, policy in cases]
+        stored = (store.load(key, stored_estimate) for key in keys)
+        found = {index: each for index, each in enumerate(stored) if each is not None}
     missing = [index for index in range(len(cases)) if index not in found]
     # The largest first, so that no core is left alone with one at the end.
     missing.sort(key=lambda index: -cases[index][0].scenario.users)
