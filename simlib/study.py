@@ -83,6 +83,11 @@ class Study:
         path = self.root / "data" / f"{name}.csv"
         return path if path.exists() else bundled("data") / path.name
 
+    def run(self, sweeper: Callable[..., T], *arguments: Any, **options: Any) -> T:
+        """Call `sweep` or `rare_sweep` through this study's cache and cluster."""
+        with dask_client(self.scheduler) as client:
+            return sweeper(*arguments, cache=self.cache, executor=client, **options)
+
     def sweep(
         self, name: str, scenarios: Iterable[Scenario], policies: Policies, **options: Any
     ) -> pd.DataFrame:
@@ -90,8 +95,7 @@ class Study:
         scenarios = list(scenarios)
 
         def compute() -> pd.DataFrame:
-            with dask_client(self.scheduler) as client:
-                return sweep(scenarios, policies, cache=self.cache, executor=client, **options)
+            return self.run(sweep, scenarios, policies, **options)
 
         return self.table(name, compute, scenarios=scenarios, policies=policies, **options)
 
