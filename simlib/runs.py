@@ -18,6 +18,16 @@ from simlib.theory.region import overload, relaxation_time
 Users = int | Iterable[int] | None
 
 
+def labelled_scenarios(scenarios: Scenario | Iterable[Scenario]) -> list[tuple[str, Scenario]]:
+    """One scenario or several, each with its label in a table: its name, or else its place."""
+    listed = list(scenarios) if isinstance(scenarios, Iterable) else [scenarios]
+    if not listed:
+        raise ValueError("scenarios must hold at least one Scenario, got none")
+    for each in listed:
+        checks.instance("scenario", each, Scenario)
+    return [(each.name or f"scenario {index}", each) for index, each in enumerate(listed)]
+
+
 def checked_thresholds(thresholds: int | Iterable[int]) -> list[int]:
     """Delay thresholds b, from one or several."""
     several = isinstance(thresholds, Iterable) and not isinstance(thresholds, str)

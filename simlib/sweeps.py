@@ -16,7 +16,7 @@ from simlib.kernels.serve import Rule
 from simlib.model import Scenario
 from simlib.policies import Policies, Policy, PolicyLike, resolve, resolve_all
 from simlib.progress import progress_bar
-from simlib.runs import Run, checked_thresholds, columns
+from simlib.runs import Run, checked_thresholds, columns, labelled_scenarios
 from simlib.theory.region import overload
 from simlib.workers import Task, checked_executor, checked_workers, run_tasks
 
@@ -159,13 +159,10 @@ def sweep(
     without one, `workers` local cores are used (by default all). None of these changes a number.
     """
     chosen, wanted = resolve_all(policies), checked_thresholds(thresholds)
-    listed = list(scenarios) if isinstance(scenarios, Iterable) else [scenarios]
-    if not listed:
-        raise ValueError("scenarios must hold at least one Scenario, got none")
+    labels, listed = zip(*labelled_scenarios(scenarios), strict=True)
     plans = [plan(scenario, slots, seed, warmup) for scenario in listed]
     base = None if baseline is None else _named(baseline, chosen)
     tallies = _tallies(plans, chosen, cache, executor, workers, progress)
-    labels = [each.name or f"scenario {index}" for index, each in enumerate(listed)]
     with contextlib.closing(tallies):
         rows = {
             index: _rows(labels[index], runs, wanted, base)

@@ -91,6 +91,16 @@ def test_frequent_violations_are_simulated_plainly_and_repeatably():
     assert sl.rare_violation(sl.paper.homogeneous(20), "q-ssg", 4, seed=1).value == table.value[0]
 
 
+def test_a_rare_sweep_takes_and_labels_scenarios_as_a_plain_one_does():
+    cell = sl.paper.homogeneous(20)
+    unnamed = sl.Scenario(20, cell.arrivals, cell.channels)
+    table = rare_sweep(iter([unnamed, cell, unnamed]), "q-ssg", 4)
+    assert table.scenario.tolist() == ["scenario 0", cell.name, "scenario 2"]
+    assert rare_sweep(unnamed, "q-ssg", 4).equals(table.head(1))
+    with pytest.raises(ValueError, match="at least one Scenario"):
+        rare_sweep([], "q-ssg", 4)
+
+
 def test_doubtful_results_warn():
     scenario = sl.paper.homogeneous(100)
     with pytest.warns(sl.SimlibWarning, match="time ran out"):

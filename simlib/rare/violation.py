@@ -4,6 +4,7 @@ import contextlib
 import functools
 from collections.abc import Iterable
 from dataclasses import asdict, fields
+from itertools import product
 from typing import Any
 
 import pandas as pd
@@ -16,7 +17,7 @@ from simlib.model import Scenario
 from simlib.policies import Policies, Policy, PolicyLike, resolve, resolve_all
 from simlib.progress import progress_bar
 from simlib.rare.estimator import UNVERIFIED, Point, RareEstimate, measure
-from simlib.runs import checked_thresholds
+from simlib.runs import checked_thresholds, labelled_scenarios
 from simlib.theory.region import overload
 from simlib.workers import Task, checked_executor, checked_workers, run_tasks
 
@@ -126,7 +127,7 @@ def rare_violation(
 
 
 def rare_sweep(
-    scenarios: Iterable[Scenario],
+    scenarios: Scenario | Iterable[Scenario],
     policies: Policies,
     thresholds: int | Iterable[int],
     seed: int = 0,
@@ -142,17 +143,15 @@ def rare_sweep(
     `seconds` is the budget of each estimate. The last three keywords are those of `sweep`.
     """
     chosen, wanted = resolve_all(policies), checked_thresholds(thresholds)
-    cases = [
-        (checked_point(scenario, b, seed, rel_error), policy)
-        for scenario in scenarios
-        for policy in chosen
-        for b in wanted
-    ]
+    labels, cases = [], []
+    for (label, scenario), policy, b in product(labelled_scenarios(scenarios), chosen, wanted):
+        labels.append(label)
+        cases.append((checked_point(scenario, b, seed, rel_error), policy))
     estimates, rows = rare_estimates(cases, seconds, cache, executor, workers), []
-    for (point, policy), estimate in zip(cases, estimates, strict=True):
+    for label, (point, policy), estimate in zip(labels, cases, estimates, strict=True):
         _warn_if_short(point, policy, estimate)
         scenario = point.scenario
-        row = {"scenario": scenario.name, "policy": policy.name, "users": scenario.users}
+        row = {"scenario": label, "policy": policy.name, "users": scenario.users}
         row |= {"servers": scenario.servers, "b": point.b, **asdict(estimate), "seed": seed}
         rows.append(row)
     return pd.DataFrame(rows)
