@@ -1,0 +1,38 @@
+"""python -m benchmarks.coverage [--seeds 200] [--only TEXT]"""
+
+import argparse
+import functools
+import sys
+
+import loky
+
+from benchmarks.coverage import study
+from benchmarks.coverage.regimes import REGIMES
+
+parser = argparse.ArgumentParser(
+    prog="python -m benchmarks.coverage", description="Count the intervals that miss the truth."
+)
+parser.add_argument("--seeds", type=int, default=200, help="for each regime (default 200)")
+parser.add_argument("--only", default="", metavar="TEXT", help="the regimes whose label has this")
+options = parser.parse_args()
+chosen = [each for each in REGIMES if options.only.lower() in each.label.lower()]
+if options.seeds < 1:
+    parser.error(f"--seeds must be at least 1, got {options.seeds}")
+if not chosen:
+    parser.error(f"no regime has {options.only!r}: {'; '.join(each.label for each in REGIMES)}")
+
+rows: list[study.Row] = []
+print(study.HEADER, flush=True)
+with loky.ProcessPoolExecutor(2, env={"OPENBLAS_NUM_THREADS": "1"}) as pool:
+    for regime in chosen:
+        found = pool.map(functools.partial(study.estimate, regime), range(options.seeds))
+        for row in study.count(regime, found):
+            print(row, flush=True)
+            rows.append(row)
+covered, unmarked = study.totals(rows)
+share = f" ({covered / unmarked:.1%})" if unmarked else ""
+print(
+    f"\nOver {len(chosen)} regimes with {options.seeds} seeds each, {covered:,} of {unmarked:,} "
+    f"unmarked intervals hold the truth{share}."
+)
+sys.exit("\n".join(f"FAILED: {each}" for each in study.failures(rows)) or 0)

@@ -1,0 +1,89 @@
+"""Estimate a regime with many seeds, and count the intervals that miss the truth."""
+
+import warnings
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import simlib as sl
+from benchmarks.coverage import TRUNCATION
+from benchmarks.coverage.regimes import TAIL, Regime
+from simlib.estimates import NO_VIOLATION, OK
+
+MOST_MISSING, LEAST_COVERAGE, LEAST_UNMARKED_IF_AMPLE = 0.10, 0.93, 0.5
+SECONDS = 5.0  # for a rare-event estimate
+HEADER = (
+    "| Regime | Measure | Truth | Unmarked | Unmarked and missing | Coverage of the unmarked |\n"
+    "| --- | --- | --- | --- | --- | --- |"
+)
+
+
+class Row(NamedTuple):
+    """Of `seeds` estimates, how many were `unmarked`, and how many of those `missed` the truth."""
+
+    regime: Regime
+    measure: str
+    truth: float
+    seeds: int
+    unmarked: int
+    missed: int
+
+    @property
+    def what(self) -> str:
+        """The regime and the measure, as the first two cells."""
+        measure = f"P(W > {self.regime.b})" if self.measure == TAIL else self.measure
+        return f"{self.regime.label} | {measure.replace('_', ' ')}"
+
+    def __str__(self) -> str:
+        covered = f"{1 - self.missed / self.unmarked:.1%}" if self.unmarked else "-"
+        shares = f"{self.unmarked / self.seeds:.1%} | {self.missed / self.seeds:.1%}"
+        return f"| {self.what} | {self.truth:.4g} | {shares} | {covered} |"
+
+
+def _lowest_first(user: int, delay: int, length: int, throughput: float) -> float:
+    return -user
+
+
+def estimate(regime: Regime, seed: int) -> list[sl.Estimate]:
+    """One seed's estimate of each measure."""
+    policy = sl.greedy_policy(_lowest_first) if regime.priority else "d-ssg"
+    scenario, b = regime.scenario, regime.b
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", sl.SimlibWarning)  # only the status counts as a mark
+        if regime.slots is None:
+            return [sl.rare_violation(scenario, policy, b, seed, regime.rel_error, seconds=SECONDS)]
+        run = sl.simulate(scenario, policy, regime.slots, seed, workers=1, progress=False)
+        return [
+            run.violation(b) if each == TAIL else getattr(run, each)() for each in regime.measures
+        ]
+
+
+def count(regime: Regime, by_seed: Iterable[list[sl.Estimate]]) -> list[Row]:
+    """A row for each measure. "No violation" is no mark: its upper end is a claim as well."""
+    exact, rows = regime.exact(), []
+    for measure, found in zip(regime.measures, zip(*by_seed, strict=True), strict=True):
+        truth = getattr(exact, measure)
+        slack = truth * TRUNCATION
+        unmarked = [each for each in found if each.status in (OK, NO_VIOLATION)]
+        missed = sum(not each.low - slack <= truth <= each.high + slack for each in unmarked)
+        rows.append(Row(regime, measure, truth, len(found), len(unmarked), missed))
+    return rows
+
+
+def totals(rows: list[Row]) -> tuple[int, int]:
+    """How many unmarked intervals hold the truth, and how many there are."""
+    unmarked = sum(row.unmarked for row in rows)
+    return unmarked - sum(row.missed for row in rows), unmarked
+
+
+def failures(rows: list[Row]) -> list[str]:
+    """Each way in which the rows fall short of what an unmarked interval promises."""
+    found = []
+    for row in rows:
+        if row.missed > MOST_MISSING * row.seeds:
+            found.append(f"{row.what}: {row.missed} of {row.seeds} seeds miss with no mark")
+        if row.regime.ample and row.unmarked < LEAST_UNMARKED_IF_AMPLE * row.seeds:
+            found.append(f"{row.what}: only {row.unmarked} of {row.seeds} seeds are unmarked")
+    covered, unmarked = totals(rows)
+    if covered < LEAST_COVERAGE * unmarked:
+        found.append(f"the unmarked intervals cover less than {LEAST_COVERAGE:.0%}")
+    return found
