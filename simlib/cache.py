@@ -15,14 +15,13 @@ import numpy as np
 
 from simlib import checks, engine, paper
 from simlib.engine.pieces import Piece, run_piece
-from simlib.engine.tally import Tally
+from simlib.engine.tally import HISTOGRAMS, Tally, empty_histogram
 from simlib.files import write_atomically
 from simlib.fingerprint import fingerprint
 from simlib.model import Trace
 from simlib.policies import Policy
 
-FORMAT = 1
-_HISTOGRAMS = ("max_delay", "delays")
+FORMAT = 2
 
 Arrays = dict[str, Any]
 Folder = str | os.PathLike[str]
@@ -33,7 +32,8 @@ T = TypeVar("T")
 def _behaviour(policy: Policy) -> str:
     """A digest of what a built-in policy does on a short path, so an edited kernel is noticed."""
     [tally] = run_piece(Piece(paper.heterogeneous(6), 0, 0, 0, 2000), [policy])
-    return hashlib.sha256(b"".join(map(np.ndarray.tobytes, tally))).hexdigest()
+    counted = tally[: Tally._fields.index("waiting")]  # as in format 1, whose keys stay valid
+    return hashlib.sha256(b"".join(map(np.ndarray.tobytes, counted))).hexdigest()
 
 
 def policy_key(policy: Policy) -> dict[str, Any]:
@@ -72,14 +72,14 @@ def key_of(piece: Any, policy: dict[str, Any]) -> str:
 def packed(tally: Tally) -> Arrays:
     """A tally as it is stored."""
     arrays = tally._asdict()
-    for name in _HISTOGRAMS:  # differences of the sorted keys compress far better
+    for name in HISTOGRAMS:  # differences of the sorted keys compress far better
         arrays[name] = np.array([np.diff(arrays[name][0], prepend=0), arrays[name][1]])
     return arrays
 
 
 def unpacked(arrays: Arrays) -> Tally:
     """The inverse of `packed`."""
-    summed = {name: np.array([arrays[name][0].cumsum(), arrays[name][1]]) for name in _HISTOGRAMS}
+    summed = {name: np.array([arrays[name][0].cumsum(), arrays[name][1]]) for name in HISTOGRAMS}
     return Tally(**arrays | summed)
 
 
@@ -102,8 +102,10 @@ def read_piece(path: str | Path, decode: Callable[[Arrays], Any] = unpacked) -> 
             name.removesuffix(".npy"): np.load(io.BytesIO(archive.read(name)), allow_pickle=False)
             for name in archive.namelist()
         }
-    if (found := arrays.pop("format")) != FORMAT:
-        raise ValueError(f"it has format {found}, and this release reads {FORMAT}")
+    if (found := arrays.pop("format")) not in (1, FORMAT):
+        raise ValueError(f"it has format {found}, and this release reads 1 to {FORMAT}")
+    if found == 1 and "packets" in arrays:  # a tally; estimates are alike in both formats
+        arrays |= {"waiting": empty_histogram(), "paths": np.ones(1, np.int64)}
     return arrays.pop("key").tobytes().decode(), decode(arrays)
 
 
@@ -135,6 +137,13 @@ class Cache:
             checks.warn(f"cached piece {path} is damaged and will be recomputed: {error}")
             return None
         return cast(T, content)
+
+    def tally(self, piece: Piece, policy: dict[str, Any]) -> Tally | None:
+        """A stored tally, unless it is of format 1 and lacks waiting packets that count."""
+        tally = self.load(key_of(piece, policy), unpacked)
+        if tally is not None and tally.leaves_packets(piece.warmup) and not tally.waiting.size:
+            return None
+        return tally
 
     def store(self, key: str, arrays: Arrays) -> None:
         """Keep a piece. A failed write costs the saving, not the sweep."""

@@ -7,6 +7,7 @@ once per user. A list of transition matrices is dealt to the users in turn.
 
 import hashlib
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,6 +34,65 @@ class Chains(NamedTuple):
     def memory(self) -> Floats:
         """Correlation from one slot to the next: 0 for an i.i.d. source."""
         return self.stay - self.enter
+
+
+@dataclass(frozen=True, eq=False)
+class Law:
+    """A source as a finite chain: in state k it brings, or can carry, `values[k]` packets."""
+
+    values: Floats
+    transition: Floats
+
+    @cached_property
+    def shares(self) -> Floats:
+        """The stationary law, by the subtraction-free elimination of Grassmann, Taksar, Heyman."""
+        kept = np.flatnonzero(recurrent(self.transition))
+        moves = self.transition[np.ix_(kept, kept)]
+        for last in range(len(kept) - 1, 0, -1):
+            moves[:last, last] /= moves[last, :last].sum()
+            moves[:last, :last] += np.outer(moves[:last, last], moves[last, :last])
+        weights = np.zeros(len(self.values))
+        weights[kept[0]] = 1
+        for state in range(1, len(kept)):
+            weights[kept[state]] = weights[kept[:state]] @ moves[:state, state]
+        return weights / weights.sum()
+
+    @cached_property
+    def _echoes(self) -> Floats:
+        """The sizes of the eigenvalues, other than the 1 of the stationary law."""
+        kept = np.flatnonzero(self.shares)
+        roots = np.linalg.eigvals(self.transition[np.ix_(kept, kept)])
+        return np.abs(np.delete(roots, np.abs(roots - 1).argmin()))
+
+    @property
+    def periodic(self) -> bool:
+        """Whether it keeps a phase for good."""
+        return bool((self._echoes > 1 - 1e-13).any())
+
+    @property
+    def memory(self) -> float:
+        """Roughly the slots that it takes to forget its state, apart from any phase."""
+        echo = self._echoes[self._echoes <= 1 - 1e-13].max(initial=0)
+        return float((1 + echo) / (1 - echo))
+
+
+def recurrent(transition: Floats) -> NDArray[np.bool_]:
+    """The states that every state leads to: none, if there is no single stationary law."""
+    reach = (transition > 0) | np.eye(len(transition), dtype=bool)
+    for _ in range(len(transition).bit_length()):
+        reach = reach @ reach
+    return np.asarray(reach.all(axis=0))
+
+
+Laws = tuple[list[Law], NDArray[np.int64]]  # the distinct laws, and each user's place among them
+
+
+def _two_state_laws(chains: Chains, values: ArrayLike) -> Laws:
+    rows, kind = np.unique(np.broadcast_arrays(*chains, values), axis=1, return_inverse=True)
+    return [
+        Law(np.array([value, 0]), np.array([[stay, 1 - stay], [enter, 1 - enter]]))
+        for stay, enter, value in rows.T
+    ], kind.ravel()
 
 
 def _each(name: str, values: ArrayLike, users: int) -> NDArray[Any]:
@@ -272,6 +332,21 @@ class Scenario:
         if isinstance(self.channels, Trace):
             return self.channels.values.mean(axis=(0, 2))
         return self.channels.chains(self.users).active
+
+    @cached_property
+    def arrival_laws(self) -> Laws:
+        """The users' sources of packets; none for a trace."""
+        side, users = self.arrivals, self.users
+        if isinstance(side, Trace):
+            return [], np.zeros(0, int)
+        return _two_state_laws(side.chains(users), side.batches(users))
+
+    @cached_property
+    def link_laws(self) -> Laws:
+        """What each of a user's links follows; none for a trace."""
+        if isinstance(self.channels, Trace):
+            return [], np.zeros(0, int)
+        return _two_state_laws(self.channels.chains(self.users), 1)
 
     def models(self, purpose: str) -> tuple[Arrivals, Channels]:
         """Both sides as models, for a `purpose` that a trace cannot serve."""

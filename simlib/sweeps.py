@@ -9,14 +9,15 @@ from typing import Any
 import pandas as pd
 
 from simlib import checks
-from simlib.cache import Cache, Folder, key_of, packed, policy_key, unpacked
+from simlib.cache import Cache, Folder, key_of, packed, policy_key
 from simlib.engine.pieces import Piece, plan, run_piece
-from simlib.engine.tally import Tally
+from simlib.engine.tally import BATCHES, Tally
 from simlib.kernels.serve import Rule
 from simlib.model import Scenario
 from simlib.policies import Policies, Policy, PolicyLike, resolve, resolve_all
 from simlib.progress import progress_bar
 from simlib.runs import Run, checked_thresholds, columns, labelled_scenarios
+from simlib.theory.mixing import has_phases
 from simlib.theory.region import overload
 from simlib.workers import Task, checked_executor, checked_workers, run_tasks
 
@@ -28,8 +29,8 @@ def _tallies(
     executor: Any,
     workers: int | None,
     progress: bool,
-) -> Generator[tuple[int, str, Tally], None, None]:
-    """(scenario's index, policy's name, tally) for every piece: cached ones, then new ones."""
+) -> Generator[tuple[int, Piece, str, Tally], None, None]:
+    """(scenario's index, piece, policy's name, tally) for cached pieces, then new ones."""
     executor, workers = checked_executor(executor), checked_workers(workers)
     store = None if cache is None else Cache(cache)
     keys = {policy.name: policy_key(policy) for policy in policies} if store else {}
@@ -39,11 +40,11 @@ def _tallies(
         for piece in pieces:
             missing = []
             for policy in policies:
-                tally = store.load(key_of(piece, keys[policy.name]), unpacked) if store else None
+                tally = store.tally(piece, keys[policy.name]) if store else None
                 if tally is None:
                     missing.append(policy)
                 else:
-                    yield index, policy.name, tally
+                    yield index, piece, policy.name, tally
             # Compiled policies share one sampling of the path; a Python one is a task by itself.
             groups = [[policy] for policy in missing if policy.rule == Rule.GIVEN]
             groups += [[policy for policy in missing if policy.rule != Rule.GIVEN]]
@@ -60,29 +61,32 @@ def _tallies(
             for policy, tally in zip(tasks[number].policies, tallies, strict=True):
                 if store:
                     store.store(key_of(piece, keys[policy.name]), packed(tally))
-                yield index, policy.name, tally
+                yield index, piece, policy.name, tally
 
 
 def _runs(
     plans: list[list[Piece]],
     policies: list[Policy],
-    tallies: Generator[tuple[int, str, Tally], None, None],
+    tallies: Generator[tuple[int, Piece, str, Tally], None, None],
 ) -> Iterator[tuple[int, dict[str, Run]]]:
     """Each scenario's runs as soon as they are whole, so that few totals are held at a time."""
     for pieces in plans:
         if reason := overload(pieces[0].scenario):
             checks.warn(f"{reason}. Delays and queues will depend on the length of the run")
-    totals: dict[tuple[int, str], Tally] = {}
+    totals: dict[tuple[int, str], list[Tally]] = {}
     counted: Counter[int] = Counter()
     with contextlib.closing(tallies):
-        for index, name, tally in tallies:
+        for index, piece, name, tally in tallies:
+            views = [tally]
+            if len(plans[index]) >= BATCHES and has_phases(piece.scenario):
+                views.append(tally.as_batch(piece.stream % BATCHES))
             earlier = totals.get((index, name))
-            totals[index, name] = tally if earlier is None else earlier.plus(tally)
+            totals[index, name] = list(map(Tally.plus, earlier, views)) if earlier else views
             counted[index] += 1
             if counted[index] == len(plans[index]) * len(policies):
                 scenario, seed = plans[index][0][:2]
                 runs = {
-                    p.name: Run(scenario, p.name, seed, totals.pop((index, p.name)))
+                    p.name: Run(scenario, p.name, seed, *totals.pop((index, p.name)))
                     for p in policies
                 }
                 for run in runs.values():

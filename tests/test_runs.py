@@ -36,7 +36,8 @@ def packets_one_by_one(counts, served):
         lengths.append([len(queue) for queue in queues])
         for user, queue in enumerate(queues):
             delays[user] += [t - queue.popleft() for _ in range(gone[user])]
-    return [np.array(each) for each in delays], np.array(lengths)
+    ages = [len(counts) - np.array(queue) for queue in queues]
+    return [np.array(each) for each in delays], np.array(lengths), ages
 
 
 @pytest.mark.filterwarnings("ignore::simlib.SimlibWarning")
@@ -46,7 +47,7 @@ def test_every_statistic_equals_a_direct_count(policy, servers):
     scenario = sl.Scenario(4, sl.paper.ARRIVALS, sl.IidChannels([0.9, 0.4, 0.7, 0.5]), servers)
     counts, connected = sl.sample_path(scenario, 20_000, seed=5)
     path = sl.replay(policy, counts, connected)
-    delays, lengths = packets_one_by_one(counts, path.served)
+    delays, lengths, ages = packets_one_by_one(counts, path.served)
     run = sl.simulate(scenario, policy, 20_000, seed=5, warmup=0)
     for b in (0, 3, 20, 2000):
         assert run.violation(b).value == pytest.approx((path.max_delay > b).mean())
@@ -63,7 +64,9 @@ def test_every_statistic_equals_a_direct_count(policy, servers):
     for users in ([0], [1, 3], [0, 1, 2, 3]):
         waits = np.concatenate([delays[user] for user in users])
         assert run.mean_delay(users).value == pytest.approx(waits.mean())
-        assert run.late_packets(2, users).value == pytest.approx((waits > 2).mean())
+        overdue = sum((ages[user] > 2).sum() for user in users)
+        late = ((waits > 2).sum() + overdue) / (len(waits) + overdue)
+        assert run.late_packets(2, users).value == pytest.approx(late, rel=1e-12)
         assert run.mean_queue(users).value == pytest.approx(lengths[:, users].sum(axis=1).mean())
         assert run.throughput(users).value == pytest.approx(len(waits) / 20_000)
         for level in (0.5, 0.99, 1):

@@ -17,6 +17,7 @@ from simlib.engine.tally import BATCHES, Recorder, Tally
 from simlib.kernels.serve import Rule
 from simlib.model import Scenario, Trace
 from simlib.policies import TABLE, Policy
+from simlib.theory.mixing import has_phases
 from simlib.theory.region import bottleneck, overload, relaxation_time
 
 
@@ -41,6 +42,17 @@ def _refuse_huge_backlog(scenario: Scenario, slots: int) -> None:
             f"{limits.BACKLOG_BATCHES:,} batches; use fewer than "
             f"{int(limits.BACKLOG_BATCHES / growth):,} slots"
         )
+
+
+def _warn_if_cut(scenario: Scenario) -> None:
+    arrivals, channels = scenario.arrivals, scenario.channels
+    if isinstance(arrivals, Trace) and isinstance(channels, Trace):
+        lengths = arrivals.shape[0], channels.shape[0]
+        if lengths[0] != lengths[1]:
+            checks.warn(
+                f"the arrivals cover {lengths[0]:,} slots and the channels {lengths[1]:,}, so only "
+                f"the first {min(lengths):,} are run; cut the longer one if that is meant"
+            )
 
 
 def settling_slots(scenario: Scenario) -> int:
@@ -69,6 +81,8 @@ def plan(scenario: Scenario, slots: int | None, seed: int, warmup: int | None) -
             f"slots and warmup ask for {slots + (warmup or 0):,} slots, "
             f"but the trace has {recorded:,}"
         )
+    if slots + (warmup or 0) == recorded:
+        _warn_if_cut(scenario)
     if recorded is not None or overload(scenario):
         warmup = warmup or 0
         _refuse_huge_backlog(scenario, slots + warmup)
@@ -77,6 +91,9 @@ def plan(scenario: Scenario, slots: int | None, seed: int, warmup: int | None) -
     if warmup is None:
         warmup = min(settling_slots(scenario), max(slots, 1000), limits.PATH_SLOTS // 4)
     count = math.ceil(slots / min(max(usual_slots(scenario), 50 * warmup), limits.PATH_SLOTS // 2))
+    if has_phases(scenario) and slots >= BATCHES:  # each piece draws the phases afresh
+        affordable = min(slots // (BATCHES * 5 * max(warmup, 1000)), 8)
+        count = BATCHES * max(math.ceil(count / BATCHES), affordable)
     sizes = [slots // count + (index < slots % count) for index in range(count)]
     return [Piece(scenario, seed, index, warmup, size) for index, size in enumerate(sizes)]
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from simlib.engine.downlink import Downlink
-from simlib.kernels.backlog import Counts, add_ages, bin_starts
+from simlib.kernels.backlog import END, FIRST, NOW, Counts, add_ages, bin_starts
 from simlib.kernels.serve import Block
 from simlib.model import Floats
 
@@ -17,11 +17,20 @@ BIN_STARTS = bin_starts()
 Histogram = NDArray[np.int64]
 
 
-def _merged(parts: list[Histogram]) -> Histogram:
+def _merged(parts: list[Any]) -> Histogram:
     keys, counts = np.concatenate(parts, axis=1)
     order = np.argsort(keys, kind="stable")
     starts = np.flatnonzero(np.diff(keys[order], prepend=-1))
     return np.array([keys[order[starts]], np.add.reduceat(counts[order], starts)])
+
+
+def empty_histogram() -> Histogram:
+    """A histogram of nothing."""
+    return np.zeros((2, 0), np.int64)
+
+
+HISTOGRAMS = ("max_delay", "delays", "waiting")
+_BY_BATCH = ("slots", "waited", "area")
 
 
 class Tally(NamedTuple):
@@ -34,18 +43,38 @@ class Tally(NamedTuple):
     area: Floats  # batch x user: summed Q_i(t)
     longest: Counts  # per user
     packets: Counts  # arrived, served, still queued; warm-up included
+    waiting: Histogram  # like `delays`, of the packets left at the end if `leaves_packets`
+    paths: Counts  # one entry: the number of pieces
 
     def plus(self, other: "Tally") -> "Tally":
         """The tally of both pieces, batch k of one joined to batch k of the other."""
-        return Tally(
-            self.slots + other.slots,
-            _merged([self.max_delay, other.max_delay]),
-            _merged([self.delays, other.delays]),
-            self.waited + other.waited,
-            self.area + other.area,
-            np.maximum(self.longest, other.longest),
-            self.packets + other.packets,
-        )
+        joined: dict[str, Any] = {
+            name: _merged([mine, theirs]) if name in HISTOGRAMS else np.add(mine, theirs)
+            for name, mine, theirs in zip(self._fields, self, other, strict=True)
+        }
+        return Tally(**joined | {"longest": np.maximum(self.longest, other.longest)})
+
+    def as_batch(self, batch: int) -> "Tally":
+        """All the counts moved into one batch."""
+        moved: dict[str, Any] = {}
+        for name in HISTOGRAMS:
+            keys, counts = getattr(self, name)
+            moved[name] = _merged([np.array([keys - keys % BATCHES + batch, counts])])
+        for name in _BY_BATCH:
+            moved[name] = np.zeros_like(getattr(self, name))
+            moved[name][batch] = getattr(self, name).sum(axis=0)
+        return self._replace(**moved)
+
+    @property
+    def last_delay(self) -> int:
+        """The largest W in the last batch."""
+        keys = self.max_delay[0]
+        return int(keys[keys % BATCHES == BATCHES - 1].max(initial=0) // BATCHES)
+
+    def leaves_packets(self, warmup: int) -> bool:
+        """Whether the packets waiting at a piece's end are to be counted. A warm-up hands on about
+        as many as the end leaves, and those stand in for them, unless they have piled up."""
+        return bool(self.packets[2]) and (not warmup or self.last_delay > self.slots[-1])
 
 
 class Recorder:
@@ -94,12 +123,29 @@ class Recorder:
         if batch < 0:
             backlog.longest[:] = 0
 
+    def _waiting(self) -> Histogram:
+        backlog = self.downlink.backlog
+        live = backlog.marks[FIRST] + np.flatnonzero(
+            backlog.packets[backlog.marks[FIRST] : backlog.marks[END]]
+        )
+        bins = np.searchsorted(BIN_STARTS, backlog.marks[NOW] - backlog.slot[live], "right") - 1
+        cells = bins * len(backlog.length) + backlog.user[live]
+        return _merged([np.array([(cells + 1) * BATCHES - 1, backlog.packets[live]])])
+
     def tally(self, arrived: int) -> Tally:
         """The counts, once the warm-up and every batch are closed."""
         slots, max_delay, delays, waited, area = map(list, zip(*self.batches[1:], strict=True))
         backlog = self.downlink.backlog
-        packets = np.array([arrived, self.served, backlog.length.sum()])
-        histograms = _merged(max_delay), _merged(delays)
-        return Tally(
-            np.array(slots), *histograms, np.array(waited), np.array(area), backlog.longest, packets
+        tally = Tally(
+            slots=np.array(slots),
+            max_delay=_merged(max_delay),
+            delays=_merged(delays),
+            waited=np.array(waited),
+            area=np.array(area),
+            longest=backlog.longest,
+            packets=np.array([arrived, self.served, backlog.length.sum()]),
+            waiting=empty_histogram(),
+            paths=np.ones(1, np.int64),
         )
+        warmup = self.batches[0][0]
+        return tally._replace(waiting=self._waiting()) if tally.leaves_packets(warmup) else tally

@@ -10,10 +10,10 @@ import pandas as pd
 
 from simlib import checks, estimates
 from simlib.engine.tally import BATCHES, BIN_STARTS, Histogram, Tally
-from simlib.estimates import FEW_EPISODES, NO_STEADY_STATE, Batched, Estimate
+from simlib.estimates import FEW_EPISODES, Batched, Estimate
 from simlib.kernels.backlog import EXACT_DELAYS
 from simlib.model import Scenario
-from simlib.theory.region import overload, relaxation_time
+from simlib.runs.evidence import Evidence
 
 Users = int | Iterable[int] | None
 
@@ -57,42 +57,30 @@ class Run:
     `arrived`, `served` and `queued` count packets over the whole run, warm-up included.
     """
 
-    def __init__(self, scenario: Scenario, policy: str, seed: int, tally: Tally) -> None:
-        self.scenario, self.policy, self.seed, self._tally = scenario, policy, seed, tally
+    def __init__(
+        self,
+        scenario: Scenario,
+        policy: str,
+        seed: int,
+        tally: Tally,
+        by_phase: Tally | None = None,
+    ) -> None:
+        self.scenario, self.policy, self.seed = scenario, policy, seed
+        self._tally = by_phase or tally
+        self._evidence = Evidence(scenario, tally, by_phase is not None)
+        self.growing, self.steady = self._evidence.growing, self._evidence.steady
         self.slots = int(tally.slots.sum())
         self.arrived, self.served, self.queued = tally.packets.tolist()
         self.longest_queue, self._largest_batch = tally.longest, scenario.largest_batch
         self.max_delay = int(tally.max_delay[0, -1] // BATCHES)
-        keys, counts = tally.max_delay
-        level = np.bincount(keys % BATCHES, counts * (keys // BATCHES).astype(float), BATCHES)
-        backlog = tally.area.sum(axis=1) / np.maximum(tally.slots, 1)
-        # In a steady state about half of the batches have more backlog than the one before.
-        self.growing = bool(np.count_nonzero(np.diff(backlog) > 0) >= BATCHES - 3)
-        self.steady = not self.growing and not overload(scenario)
-        known = self.steady and scenario.trace_slots is None
-        self._relaxation = relaxation_time(scenario) if known else 1.0
-        self._batches = estimates.independent_batches(level, tally.slots, self._relaxation)
 
     def __repr__(self) -> str:
         size = f"{self.scenario.users} users, {self.scenario.servers} servers"
         return f"Run({self.policy!r}, {size}, {self.slots:,} slots, seed {self.seed})"
 
-    def _joined(self, *totals: Batched) -> list[Batched]:
-        return [total.reshape(self._batches or 8, -1).sum(axis=1) for total in totals]
-
-    def _judged(self, estimate: Estimate) -> Estimate:
-        if not self.steady:
-            return estimate.marked(NO_STEADY_STATE)
-        return (
-            estimate.marked(FEW_EPISODES) if estimate.reliable and not self._batches else estimate
-        )
-
-    def _mean(self, top: Batched, bottom: Batched) -> Estimate:
-        return self._judged(estimates.mean(*self._joined(top, bottom)))
-
-    def _proportion(self, hits: Batched, trials: Batched, clump: float) -> Estimate:
-        hits, trials = self._joined(hits, trials)
-        return self._judged(estimates.proportion(hits, trials, clump))
+    def _joined(self, top: Batched, bottom: Batched) -> tuple[Batched, Batched]:
+        shape = self._evidence.batches or 8, -1
+        return top.reshape(shape).sum(axis=1), bottom.reshape(shape).sum(axis=1)
 
     def _users(self, users: Users) -> list[int]:
         last = self.scenario.users - 1
@@ -113,7 +101,7 @@ class Run:
         hits = _from(self._tally.max_delay, max(1, int(np.median(peaks))))
         seen = estimates.proportion(hits, self._tally.slots, 1)
         if not 0 < seen.value < 1:
-            return self._relaxation
+            return self._evidence.relaxation
         return max(1.0, seen.standard_error**2 * self.slots / (seen.value * (1 - seen.value)))
 
     def _violations(self, b: int) -> Batched:
@@ -121,7 +109,10 @@ class Run:
 
     def violation(self, b: int) -> Estimate:
         """P(W > b): the share of slots in which some packet has waited more than b slots."""
-        return self._proportion(self._violations(b), self._tally.slots, self._clump)
+        share = estimates.proportion(
+            *self._joined(self._violations(b), self._tally.slots), self._clump
+        )
+        return self._evidence.share(share, self._users(None), b)
 
     def violation_curve(self, thresholds: int | Iterable[int] | None = None) -> pd.DataFrame:
         """P(W > b) as a table; by default for every b up to the largest W seen."""
@@ -139,8 +130,9 @@ class Run:
             raise ValueError(
                 f"baseline must have the same scenario, seed and slots: got {baseline} for {self}"
             )
-        weaker = min(self, baseline, key=lambda run: (run.steady, run._batches))
-        return weaker._mean(self._violations(b), baseline._violations(b))
+        weaker = min(self, baseline, key=lambda run: (run.steady, run._evidence.batches))
+        ratio = estimates.mean(*weaker._joined(self._violations(b), baseline._violations(b)))
+        return weaker._evidence.ratio(ratio, baseline.violation(b), b)
 
     @cached_property
     def _by_user(self) -> list[Histogram]:
@@ -154,20 +146,31 @@ class Run:
         rows = np.concatenate([self._by_user[user] for user in chosen], axis=1)
         return rows[:, np.argsort(rows[0], kind="stable")]
 
-    def _late(self, delays: Histogram, last_bin: int) -> Estimate:
-        departed = _from(delays, 0)
-        clump = self._clump * max(float(departed.sum()) / self.slots, self._largest_batch)
-        return self._proportion(_from(delays, last_bin + 1), departed, clump)
+    def _overdue(self, chosen: list[int], b: int) -> Batched:
+        """The packets left waiting that can no longer leave within b slots."""
+        keys, counts = self._tally.waiting
+        bins, user = np.divmod(keys // BATCHES, self.scenario.users)
+        return np.bincount(keys % BATCHES, counts * (bins > b) * np.isin(user, chosen), BATCHES)
+
+    def _late(
+        self, chosen: list[int], delays: Histogram, last_bin: int, overdue: Batched | int = 0
+    ) -> Estimate:
+        late, packets = _from(delays, last_bin + 1) + overdue, _from(delays, 0) + overdue
+        clump = self._clump * max(float(packets.sum()) / self.slots, self._largest_batch)
+        share = estimates.proportion(*self._joined(late, packets), clump)
+        return self._evidence.share(share, chosen, last_bin)
 
     def late_packets(self, b: int, users: Users = None) -> Estimate:
-        """P(D > b): the share of served packets that waited more than b slots."""
-        b = checks.integer("b", b, 0, EXACT_DELAYS - 1)
-        return self._late(self._delays(self._users(users)), b)
+        """P(D > b): the share of packets that waited more than b slots, sent or still waiting."""
+        b, chosen = checks.integer("b", b, 0, EXACT_DELAYS - 1), self._users(users)
+        return self._late(chosen, self._delays(chosen), b, self._overdue(chosen, b))
 
     def mean_delay(self, users: Users = None) -> Estimate:
         """The mean wait of served packets; one sent in the slot that it arrived waited 0."""
         chosen = self._users(users)
-        return self._mean(self._tally.waited[:, chosen].sum(axis=1), _from(self._delays(chosen), 0))
+        waited, served = self._tally.waited[:, chosen].sum(axis=1), _from(self._delays(chosen), 0)
+        mean = estimates.mean(*self._joined(waited, served))
+        return self._evidence.mean(mean, chosen, per=float(served.sum()) / self.slots)
 
     def delay_quantile(self, level: float, users: Users = None) -> Estimate:
         """The smallest delay that this share of served packets did not exceed.
@@ -175,7 +178,8 @@ class Run:
         Exact below 1,024 slots, and rounded up by less than 1% above.
         """
         level = checks.positive("level", level, 1)
-        delays = self._delays(self._users(users))
+        chosen = self._users(users)
+        delays = self._delays(chosen)
         if not delays.size:
             return Estimate(np.nan, np.nan, np.nan, status=FEW_EPISODES)
         reached = delays[1].cumsum() / delays[1].sum()
@@ -185,7 +189,7 @@ class Run:
 
         # Woodruff's interval: the uncertainty of the tail share, read back through the histogram.
         middle = bin_at(level)
-        sides = self._late(delays, middle - 1), self._late(delays, middle)
+        sides = self._late(chosen, delays, middle - 1), self._late(chosen, delays, middle)
         reach = max(max(side.high - side.value, side.value - side.low) for side in sides)
         value, high = (BIN_STARTS[each + 1] - 1.0 for each in (middle, bin_at(level + reach)))
         low = float(BIN_STARTS[bin_at(level - reach)])
@@ -195,12 +199,15 @@ class Run:
 
     def mean_queue(self, users: Users = None) -> Estimate:
         """The mean of the selected queues' total length, just after arrivals (Q_i)."""
-        return self._mean(self._tally.area[:, self._users(users)].sum(axis=1), self._tally.slots)
+        chosen = self._users(users)
+        area = self._tally.area[:, chosen].sum(axis=1)
+        return self._evidence.mean(estimates.mean(*self._joined(area, self._tally.slots)), chosen)
 
     def throughput(self, users: Users = None) -> Estimate:
         """Packets served a slot. It is meaningful in overload too."""
-        served = _from(self._delays(self._users(users)), 0)
-        return estimates.mean(*self._joined(served, self._tally.slots))
+        chosen = self._users(users)
+        served = _from(self._delays(chosen), 0)
+        return self._evidence.flow(estimates.mean(*self._joined(served, self._tally.slots)), chosen)
 
     def per_user(self, b: int = 4) -> pd.DataFrame:
         """A row per user: throughput, mean delay, P(D > b) and mean queue, each with `_low` and

@@ -1,0 +1,166 @@
+"""What the sources alone say about how long a run must be.
+
+A run cannot show what it has not met, so these come from the model and not from the counts.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from simlib.model import Floats, Law, Scenario
+
+_SLOW = 10  # slots of memory from which a source is held still while the queue responds
+_GRID = 512
+
+
+def _copies(scenario: Scenario, users: Sequence[int] = ()) -> list[tuple[Law, int]]:
+    """Each law with the number of chains that follow it: those of `users`, if they have any."""
+    found = []
+    for (laws, kind), each in (scenario.arrival_laws, 1), (scenario.link_laws, scenario.servers):
+        if laws:
+            own = np.bincount(kind[list(users)], minlength=len(laws))
+            found += zip(laws, np.where(own, own, np.bincount(kind)) * each, strict=True)
+    return found
+
+
+def has_phases(scenario: Scenario) -> bool:
+    """Whether two periodic chains keep their offset for a whole path."""
+    return sum(count for law, count in _copies(scenario) if law.periodic) > 1
+
+
+def longest_memory(scenario: Scenario) -> float:
+    """The slots that the slowest source takes to forget its state."""
+    return max((law.memory for law, _ in _copies(scenario)), default=1.0)
+
+
+@functools.lru_cache(maxsize=2**15)
+def _entries(law: Law) -> Floats:
+    """How often a slot each state is entered; never-ending and unreachable states are left out."""
+    others = law.transition - np.diag(law.transition.diagonal())
+    return law.shares * others.sum(axis=1)
+
+
+def unvisited(scenario: Scenario, users: Sequence[int], slots: int, enough: int) -> float:
+    """The share of time for which some source is in a state that it is expected to enter fewer
+    than `enough` times, sources that are alike being pooled. 0 if there is no such state."""
+    share = 0.0
+    for law, count in _copies(scenario, users):
+        visits = _entries(law) * count * slots
+        share += count * law.shares[(visits > 0) & (visits < enough)].sum()
+    return min(share, 1.0)
+
+
+class _Surplus(NamedTuple):
+    """The law of a sum of slow sources, with the rate at which each value steps down."""
+
+    values: Floats
+    shares: Floats
+    relief: Floats
+
+    def plus(self, other: "_Surplus") -> "_Surplus":
+        values = np.add.outer(self.values, other.values).ravel()
+        shares = np.outer(self.shares, other.shares).ravel()
+        relief = np.add.outer(self.relief, other.relief).ravel()
+        cells = ((values - values.min()) * (_GRID / (np.ptp(values) or 1))).round().astype(int)
+        total, *sums = (
+            np.bincount(cells, each) for each in (shares, shares * values, shares * relief)
+        )
+        kept = total > 1e-30
+        return _Surplus(sums[0][kept] / total[kept], total[kept], sums[1][kept] / total[kept])
+
+    def times(self, count: int) -> "_Surplus":
+        if count == 1:
+            return self
+        half = self.times(count // 2)
+        return half.plus(half).plus(self) if count % 2 else half.plus(half)
+
+
+def _surplus(law: Law, sign: int) -> _Surplus:
+    values = sign * law.values
+    if law.memory < _SLOW:
+        return _Surplus(np.array([law.shares @ values]), np.ones(1), np.zeros(1))
+    return _Surplus(values, law.shares, (law.transition * (values < values[:, None])).sum(axis=1))
+
+
+def _best_link(laws: list[Law], counts: Sequence[int]) -> _Surplus:
+    """Minus the best rate that a server has to any of these users."""
+    rates = np.unique(np.concatenate([law.values for law in laws]))
+    below, relief = np.ones(len(rates)), np.zeros(len(rates))
+    for law, count in zip(laws, counts, strict=True):
+        under = law.values <= rates[:, None]
+        share = under @ law.shares
+        rising = ((under * law.shares) @ law.transition * ~under).sum(axis=1)
+        below, relief = below * share**count, relief + count * rising / np.maximum(share, 1e-300)
+    shares = np.diff(below, prepend=0)
+    if max(law.memory for law in laws) < _SLOW:
+        return _Surplus(np.array([-rates @ shares]), np.ones(1), np.zeros(1))
+    return _Surplus(-rates, shares, relief)
+
+
+class Overloads(NamedTuple):
+    """Kinds of spell in which slow sources bring more than the links carry, as a fluid."""
+
+    rate: Floats  # spells a slot
+    slots: Floats  # for which one leaves a backlog
+    delay: Floats  # that one builds up, on average
+    area: Floats  # packets x slots that one adds to the queues
+
+
+def _overloads(sources: list[tuple[Law, int]], link: _Surplus, servers: int) -> Overloads:
+    total, capacity = link.times(servers), -servers * float(link.values @ link.shares)
+    demand = noise = 0.0
+    for law, count in sources:
+        total, mean = total.plus(_surplus(law, 1).times(count)), float(law.shares @ law.values)
+        demand += count * mean
+        noise += count * float(law.shares @ (law.values - mean) ** 2) * (law.memory < _SLOW)
+    # Near balance a queue grows by diffusion, which counts as a little more surplus.
+    surplus = total.values + np.sqrt((noise + capacity / 4) * total.relief) / 2
+    over = (surplus > 0) & (total.relief > 0) & (demand > 0)
+    surplus, length = surplus[over], 1 / total.relief[over]
+    lasting = length * (2 + surplus / max(capacity - demand, 1e-9))  # it builds, then it drains
+    delay = length * surplus / np.minimum(demand + surplus, capacity)
+    return Overloads(total.shares[over] / length, lasting, delay, surplus * length * lasting)
+
+
+@functools.lru_cache(maxsize=8)
+def _all_overloads(scenario: Scenario) -> tuple[Overloads, dict[tuple[int, int], Overloads]]:
+    """Those of the whole cell, and those of one user of each kind by itself."""
+    (sources, source_of), (links, link_of) = scenario.arrival_laws, scenario.link_laws
+    everyone = list(zip(sources, np.bincount(source_of).tolist(), strict=True))
+    alone = {
+        (source, link): _overloads(
+            [(sources[source], 1)], _best_link([links[link]], [1]), scenario.servers
+        )
+        for source, link in set(zip(source_of.tolist(), link_of.tolist(), strict=True))
+        if scenario.users > 1
+    }
+    best = _best_link(links, np.bincount(link_of).tolist())
+    return _overloads(everyone, best, scenario.servers), alone
+
+
+def worst_spells(
+    scenario: Scenario, users: Sequence[int], slots: int, count: float, b: float = -math.inf
+) -> tuple[float, float]:
+    """What the `count` worst overloads that a run may expect would add to P(W > b), and to the
+    mean backlog of `users`. It is a rough size, by which to judge an interval."""
+    if scenario.trace_slots is not None or longest_memory(scenario) < _SLOW:
+        return 0.0, 0.0
+    cell, alone = _all_overloads(scenario)
+    parts = [cell._replace(area=cell.area * len(users) / scenario.users)]
+    kinds = scenario.arrival_laws[1], scenario.link_laws[1]
+    if alone:
+        pairs, copies = np.unique(np.array(kinds)[:, users], axis=1, return_counts=True)
+        for (source, link), each in zip(pairs.T.tolist(), copies, strict=True):
+            parts.append(alone[source, link]._replace(rate=alone[source, link].rate * each))
+    spells = Overloads(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def worst(rate: Floats, size: Floats) -> float:
+        order = np.argsort(-size)
+        taken = np.diff(np.minimum(rate[order].cumsum(), count / slots), prepend=0)
+        return float(taken @ size[order])
+
+    late = spells.rate * np.exp(-max(b, 0) / spells.delay)
+    return worst(late, spells.slots), worst(spells.rate, spells.area)
