@@ -18,7 +18,7 @@ _GRID = 512
 
 def _copies(scenario: Scenario, users: Sequence[int] = ()) -> list[tuple[Law, int]]:
     """Each law with the number of chains that follow it: those of `users`, if they have any."""
-    found = []
+    found: list[tuple[Law, int]] = []
     for (laws, kind), each in (scenario.arrival_laws, 1), (scenario.link_laws, scenario.servers):
         if laws:
             own = np.bincount(kind[list(users)], minlength=len(laws))
@@ -69,7 +69,8 @@ class _Surplus(NamedTuple):
             np.bincount(cells, each) for each in (shares, shares * values, shares * relief)
         )
         kept = total > 1e-30
-        return _Surplus(sums[0][kept] / total[kept], total[kept], sums[1][kept] / total[kept])
+        weight = total[kept].astype(float)
+        return _Surplus(sums[0][kept] / weight, weight, sums[1][kept] / weight)
 
     def times(self, count: int) -> "_Surplus":
         if count == 1:
