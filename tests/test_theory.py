@@ -6,8 +6,9 @@ import pytest
 from scipy import optimize, special, stats
 
 import simlib as sl
+from benchmarks.coverage import one_queue
 from simlib.model import Chains
-from simlib.theory import floor
+from simlib.theory import floor, rates
 from simlib.theory.cumulants import log_mgf
 from simlib.theory.rates import burst_rate, window_rate
 from simlib.theory.region import bottleneck, overload
@@ -135,3 +136,70 @@ def test_the_bottleneck_by_trying_every_set():
         load = max(rates[each].sum() / (4 * (1 - np.prod(1 - q[each]))) for each in sets)
         assert bottleneck(scenario).load == pytest.approx(load)
         assert bool(overload(scenario)) == (load >= 1)
+
+
+def two_state(batch, stay, enter):
+    return sl.MarkovArrivals(batch, [[stay, 1 - stay], [enter, 1 - enter]])
+
+
+@pytest.mark.parametrize(
+    ("users", "batch", "servers", "enter", "b", "exact"),
+    [
+        (1, 2, 1, 1, 0, 0.5),
+        (1, 2, 1, 1, 1, 0),
+        (1, 2, 1, 1 - 1e-13, 1, 0),
+        (4, 3, 7, 1, 0, 5 / 16),
+        (4, 3, 6, 1, 0, 5 / 16),
+        (4, 3, 6, 1, 1, 0),
+        (4, 3, 5, 1, 9, 1),
+    ],
+)
+def test_floor_of_periodic_sources_up_to_full_load(users, batch, servers, enter, b, exact):
+    scenario = sl.Scenario(users, two_state(batch, 0, enter), sl.IidChannels(1), servers)
+    assert sl.violation_floor(scenario, b) == pytest.approx(exact, rel=1e-12, abs=0)
+
+
+@pytest.mark.parametrize(
+    ("stay", "enter", "servers"),
+    [(1e-3, 0.999, 7), (1e-9, 1 - 1e-9, 7), (1e-6, 1, 7), (0, 0.9, 6), (0, 0.5, 5), (0.02, 0.9, 6)],
+)
+@pytest.mark.parametrize("b", [0, 1, 3])
+def test_floor_of_nearly_periodic_sources(stay, enter, servers, b):
+    scenario = sl.Scenario(4, two_state(3, stay, enter), sl.IidChannels(1), servers)
+    exact = one_queue.solve(scenario, b).violation
+    assert sl.violation_floor(scenario, b) == pytest.approx(exact, rel=1e-5, abs=0)
+
+
+def test_at_full_load_any_randomness_overloads_and_rounding_never_decides():
+    def cell(arrivals):
+        return sl.Scenario(1, arrivals, sl.IidChannels(1))
+
+    for full in (two_state(2, 1e-5, 1 - 1e-5), two_state(2, 0.9, 0.1), sl.IidArrivals(3, 1 / 3)):
+        assert sl.violation_floor(cell(full), 50) == 1
+        assert sl.rate_upper_bound(50, full, 1) == 0
+    # Here the backlog's tail falls steeply with each packet, at a load of 1 - 1e-13.
+    delicate = two_state(2, 1e-13, 1 - 3e-13)
+    with pytest.raises(ValueError, match="rounding would decide"):
+        sl.violation_floor(cell(delicate), 5)
+    with pytest.raises(ValueError, match="rounding would decide"):
+        sl.rate_upper_bound(5, delicate, 1)
+
+
+def test_bound_for_sources_that_cannot_build_a_backlog():
+    periodic, outage = two_state(2, 0, 1), math.log(4)
+    assert [sl.rate_upper_bound(b, periodic, 1) for b in (0, 1)] == [0, math.inf]
+    assert sl.rate_upper_bound(1, periodic, 0.75).event == "overload"
+    assert sl.rate_upper_bound(3, two_state(2, 0, 1 - 1e-13), 0.75) == pytest.approx(3 * outage)
+    nearly_always = sl.IidArrivals(1, 1 - 1e-13)
+    assert sl.rate_upper_bound(3, nearly_always, 1) == math.inf
+    assert sl.rate_upper_bound(3, nearly_always, 0.75) == pytest.approx(4 * outage)
+
+
+@pytest.mark.parametrize(
+    ("batch", "stay", "enter", "x"), [(2, 1e-3, 0.997, 2), (2, 1e-3, 0.995, 7), (3, 0, 0.49, 5)]
+)
+def test_the_search_over_t_for_sources_that_tend_to_alternate(batch, stay, enter, x):
+    chain = Chains(np.array([stay], float), np.array([enter]))
+    every = rates._window_rates(chain, batch, np.arange(1, 10_000), x)
+    found = burst_rate(x, two_state(batch, stay, enter))
+    assert (found, found.t) == (pytest.approx(every.min(), rel=1e-9), every.argmin() + 1)

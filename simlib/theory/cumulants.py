@@ -8,6 +8,8 @@ where λ1 > λ2 are M's eigenvalues and w is fixed by t = 1. Nothing here grows 
 term, and λ1 - 1 is found without cancellation, so long windows and loads near 1 stay accurate.
 """
 
+from fractions import Fraction
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -47,6 +49,38 @@ def perron(chain: Chains, tilt: float) -> tuple[float, float]:
     """For one chain: log λ1, and log h(active) / h(idle) for its right eigenvector h."""
     excess = _spectrum(chain, tilt)[0][0]
     return float(np.log1p(excess)), float(np.log1p(excess / chain.enter[0]) - tilt)
+
+
+def bounded(chain: Chains, peak: int, servers: int) -> bool:
+    """Whether chains that together can bring `peak` packets a slot never outrun two slots' service.
+
+    A backlog is then only what one slot's arrivals left, even at a load of exactly 1.
+    """
+    return bool(chain.enter[0] == 0 or peak <= servers * (2 if chain.stay[0] == 0 else 1))
+
+
+def spare(chain: Chains, peak: int, servers: int) -> float:
+    """`servers` / `peak` less the chain's active share, with no rounding before the subtraction."""
+    stay, enter = Fraction(float(chain.stay[0])), Fraction(float(chain.enter[0]))
+    return float(Fraction(servers, peak) - enter / (1 - stay + enter))
+
+
+def saturated(chain: Chains, peak: int, servers: int, backlog: float) -> bool:
+    """Whether a queue that is not `bounded` has a load of 1 or more, to within rounding.
+
+    A load just under 1 counts only if the queue would still all but always exceed `backlog`,
+    in batches. That fails for a chain that nearly alternates, whose sums hardly vary.
+    """
+    gap = spare(chain, peak, servers)
+    if gap <= 0 or gap > 1e-12 * servers / peak:
+        return gap <= 0
+    variance = chain.active * (1 - chain.active) * (1 + chain.memory) / (1 - chain.memory)
+    if 2 * gap * backlog > 1e-6 * variance[0]:
+        raise ValueError(
+            f"the load is within {gap * peak / servers:.1g} of 1 and the arrivals vary so little "
+            "that rounding would decide the answer: lower the load or b"
+        )
+    return True
 
 
 def decay_tilt(chain: Chains, share: float) -> float:

@@ -18,7 +18,7 @@ from scipy import special
 
 from simlib import checks
 from simlib.model import Chains, Floats, Scenario
-from simlib.theory.cumulants import decay_tilt, perron
+from simlib.theory.cumulants import bounded, decay_tilt, perron, saturated
 from simlib.theory.rates import common_source
 
 _SMALLEST = 1e-290
@@ -122,7 +122,8 @@ def violation_floor(scenario: Scenario, b: int, *, tolerance: float = 1e-6) -> F
 
     D-SSG, DWM and Hybrid attain it when q = 1. The result's `error` is a rigorous bound on the
     truncation, at most `tolerance` times the value; very near overload, where that would take
-    minutes, a warning gives the bound that was reached.
+    minutes, a warning gives the bound that was reached. Periodic sources are averaged over their
+    phases.
 
     >>> from simlib import paper
     >>> print(f"{violation_floor(paper.homogeneous(100), 4):.3e}")
@@ -132,9 +133,10 @@ def violation_floor(scenario: Scenario, b: int, *, tolerance: float = 1e-6) -> F
     b, tolerance = checks.integer("b", b, 0, 10**6), checks.positive("tolerance", tolerance, 1)
     chain, batch = common_source(scenario.arrivals, "violation_floor")
     users, servers = scenario.users, scenario.servers
-    if batch * users <= servers or chain.active[0] == 0:
-        return Floor(0.0)
-    if batch * users * chain.active[0] >= servers * (1 - 1e-12):
+    carried = servers * (b + 1) // batch  # the most batches of one slot that leave in time
+    if bounded(chain, batch * users, servers):
+        return Floor(min(1.0, _binomial(users, chain.active[0])[carried + 1 :].sum()))
+    if saturated(chain, batch * users, servers, carried + users):
         return Floor(1.0)
     walk = _Walk(chain, users, batch, servers, b)
     # How much may be trimmed depends on the answer, so start from a guess and tighten it.

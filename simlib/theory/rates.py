@@ -10,7 +10,15 @@ from numpy.typing import ArrayLike
 
 from simlib import checks
 from simlib.model import Arrivals, Chains, Floats, MarkovArrivals, Trace
-from simlib.theory.cumulants import LARGEST_TILT, decay_tilt, log_mgf, perron
+from simlib.theory.cumulants import (
+    LARGEST_TILT,
+    bounded,
+    decay_tilt,
+    log_mgf,
+    perron,
+    saturated,
+    spare,
+)
 
 _LONGEST_WINDOW = 2**50
 
@@ -125,27 +133,34 @@ def _beyond(chain: Chains, batch: int, t: int, x: float, rate: float) -> bool:
     return False
 
 
-def _burst_rate(chain: Chains, batch: int, x: float) -> Rate:
-    if _most_active(chain, 2) * batch <= 2:  # long windows cannot outrun the servers
-        single = _window_rates(chain, batch, [1], x)[0]
-        return Rate(single, 1 if math.isfinite(single) else None)
-    if batch * chain.active[0] >= 1 - 1e-12:
-        return Rate(0.0)
+def _best_window(chain: Chains, batch: int, x: float, first: int, stride: int) -> Rate:
+    """The least I_AG(t, x) over t = first, first + stride..."""
     last = 64
     while True:
         # Every short window, and long ones on a grid that then closes in on its best point.
-        windows = np.unique(np.r_[1:65, np.geomspace(64, last, 64).round().astype(np.int64)])
-        rates = _window_rates(chain, batch, windows, x)
-        if last >= _LONGEST_WINDOW or _beyond(chain, batch, last, x, rates.min()):
+        places = np.unique(np.r_[:64, np.geomspace(64, last, 64).round().astype(np.int64)])
+        rates = _window_rates(chain, batch, first + stride * places, x)
+        if last >= _LONGEST_WINDOW or _beyond(chain, batch, stride * last, x, rates.min()):
             break
         last *= 32
     while True:
         best = int(rates.argmin())
-        low, high = windows[max(best - 2, 0)], windows[min(best + 2, len(windows) - 1)]
+        low, high = places[max(best - 2, 0)], places[min(best + 2, len(places) - 1)]
         if high - low <= 4:
-            return Rate(rates[best], int(windows[best]))
-        windows = np.unique(np.linspace(low, high, 128).round().astype(np.int64))
-        rates = _window_rates(chain, batch, windows, x)
+            return Rate(rates[best], first + stride * int(places[best]))
+        places = np.unique(np.linspace(low, high, 128).round().astype(np.int64))
+        rates = _window_rates(chain, batch, first + stride * places, x)
+
+
+def _burst_rate(chain: Chains, batch: int, x: float) -> Rate:
+    if bounded(chain, batch, 1):
+        single = _window_rates(chain, batch, [1], x)[0]
+        return Rate(single, 1 if math.isfinite(single) else None)
+    if saturated(chain, batch, 1, x / batch + 1):
+        return Rate(0.0)
+    # A chain that tends to alternate has one curve in t for odd windows and another for even ones.
+    stride = 2 if chain.memory[0] < 0 else 1
+    return min(_best_window(chain, batch, x, first, stride) for first in range(1, stride + 1))
 
 
 def _asymptote(chain: Chains, batch: int) -> tuple[float, float]:
@@ -173,7 +188,10 @@ def rate_upper_bound(b: int, arrivals: Arrivals, q: float = 0.75) -> Rate:
     outage = outage_rate(q)
     if chain.active[0] == 0:
         return Rate(math.inf)  # nothing ever arrives
-    if batch * chain.active[0] >= 1 - 1e-12 and (chain.active[0] < 1 or batch > 1 or q < 1):
+    if bounded(chain, batch, 1):
+        if spare(chain, batch, 1) == 0 and q < 1:  # exactly full, so a lost slot is never made up
+            return Rate(0.0)
+    elif saturated(chain, batch, 1, b / batch + 1):
         return Rate(0.0)
     if math.isinf(outage):
         return _burst_rate(chain, batch, b)
