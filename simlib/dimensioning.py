@@ -8,13 +8,16 @@ from dataclasses import replace
 
 from simlib import checks, limits
 from simlib.cache import Folder
-from simlib.estimates import FEW_EPISODES, NO_VIOLATION, OK, Estimate
+from simlib.estimates import NO_STEADY_STATE, NO_VIOLATION, OK, Estimate
 from simlib.model import Scenario
 from simlib.policies import PolicyLike, resolve
+from simlib.rare.estimator import UNVERIFIED
 from simlib.rare.violation import checked_point, rare_estimates
 from simlib.theory.floor import violation_floor
 from simlib.theory.rates import users_alike
 from simlib.theory.region import overload
+
+_RULED_OUT = "ruled out by the floor or by overload"
 
 
 class Sizing(int):
@@ -22,13 +25,33 @@ class Sizing(int):
 
     `estimate` is P(W > b) at this size. `neighbour` is P(W > b) with one server fewer or one user
     more (None if there is no such system). `separated` says that the target lies between their
-    intervals. `limit` is the size beyond which no policy can meet the target.
+    intervals, and that both can be relied on. `limit` is the size beyond which no policy can meet
+    the target, or the largest that can be simulated. `at_least` says that the search ended at that
+    largest size, so the true answer may be any higher.
     """
 
     estimate: Estimate
     neighbour: Estimate | None
     separated: bool
     limit: int
+    at_least: bool = False
+
+    def __repr__(self) -> str:
+        return f"at least {int(self)}" if self.at_least else str(int(self))
+
+
+def _surely_meets(estimate: Estimate, target: float) -> bool:
+    return estimate.high <= target and estimate.status in (OK, NO_VIOLATION)
+
+
+def _surely_fails(estimate: Estimate, target: float) -> bool:
+    # Under each of these marks the truth can only be higher than the estimate.
+    return estimate.low > target and estimate.status in (
+        OK,
+        _RULED_OUT,
+        UNVERIFIED,
+        NO_STEADY_STATE,
+    )
 
 
 def _first(holds: Callable[[int], bool], low: int, high: int, start: int, step: int) -> int:
@@ -75,7 +98,7 @@ def _search(
     def measured(place: int) -> Estimate:
         if least(place) > target:
             floor = min(least(place), 1.0)
-            return Estimate(floor, floor, 1.0, status="ruled out by the floor or by overload")
+            return Estimate(floor, floor, 1.0, status=_RULED_OUT)
         # A rough estimate settles most sizes; only those near the target are refined.
         for precision in sorted({max(rel_error, rough) for rough in (0.3, 0.1, 0)}, reverse=True):
             point = checked_point(build(sizes[place]), b, seed, precision)
@@ -84,22 +107,41 @@ def _search(
                 break
         return found
 
+    def passes(place: int) -> bool:
+        return measured(place).value <= target and measured(place).status != NO_STEADY_STATE
+
     last, step = len(sizes) - 1, max(1, math.isqrt(guess) // 2)
     start = sizes.index(min(max(guess, 1), max(sizes)))
     limit = _first(lambda place: least(place) <= target, 0, last, start, step)
-    place = _first(lambda place: measured(place).value <= target, limit, last, limit, 1)
+    place = _first(passes, limit, last, limit, 1)
     if place > last:
-        raise ValueError(
-            f"{chosen.name!r} does not meet P(W > {b}) <= {target:g} even with "
-            f"{build(sizes[last]).users:,} users and {build(sizes[last]).servers:,} servers"
+        easiest, found = build(sizes[last]), measured(last)
+        goal = (
+            f"P(W > {b}) <= {target:g} even with {easiest.users:,} users and "
+            f"{easiest.servers:,} servers"
         )
+        if not _surely_fails(found, target):
+            raise ValueError(
+                f"{chosen.name!r} could not be shown to meet {goal}: the estimate there is "
+                f"{found}; more seconds may settle it"
+            )
+        beyond = f": it needs at least {sizes[last] + 1:,}, if any number will do"
+        raise ValueError(f"{chosen.name!r} does not meet {goal}{beyond if sizes.step > 0 else ''}")
     sizing = Sizing(sizes[place])
     sizing.estimate, sizing.limit = measured(place), sizes[limit]
     sizing.neighbour = neighbour = measured(place - 1) if place else None
-    meets = sizing.estimate.high <= target and sizing.estimate.status in (OK, NO_VIOLATION)
-    fails = neighbour is None or (neighbour.low > target and neighbour.status != FEW_EPISODES)
-    sizing.separated = meets and fails
-    if not sizing.separated:
+    # Whatever steered the search on its way, the answer rests on these two estimates alone.
+    meets = _surely_meets(sizing.estimate, target)
+    fails = neighbour is None or _surely_fails(neighbour, target)
+    sizing.at_least = neighbour is None and sizes.step < 0
+    sizing.separated = meets and fails and not sizing.at_least
+    if sizing.at_least:
+        checks.warn(
+            f"the answer is {sizing} users, the most that can be simulated: P(W > {b}) is "
+            f"{sizing.estimate} there, against the target {target:g}"
+            + ("" if meets else ", and that estimate does not prove even so many")
+        )
+    elif not sizing.separated:
         rival = sizes[place] + (-sizes.step if meets else sizes.step)
         checks.warn(
             f"the intervals cannot separate {sizes[place]} from {rival} at the target {target:g}: "
@@ -150,7 +192,8 @@ def users_admitted(
     """The most users that the scenario's servers carry with P(W > b) <= `target`.
 
     The scenario's own number of users is ignored, so its parameters must not be given per user.
-    The keywords are those of `channels_needed`.
+    The keywords are those of `channels_needed`. If the most users that can be simulated still meet
+    the target, the answer prints as "at least" that many, and comes with a warning.
     """
     checks.instance("scenario", scenario, Scenario)
     scenario.models("users_admitted")
