@@ -9,6 +9,7 @@ from simlib.files import write_atomically
 
 HOLDS, DIFFERS, UNDECIDED = "holds", "differs", "cannot be decided at finite n"
 TOO_NOISY = "too few slots to decide"
+COUNTED = "a count, not a test"
 
 
 def verdict(confirmed: object, refuted: object = None, otherwise: str = TOO_NOISY) -> str:
@@ -33,7 +34,8 @@ def write_table(root: Path) -> Path:
         "`make figures` writes this page from the notebooks; each verdict is computed from the",
         "measured value. Brackets are 95% intervals. A statement about the limit of large n can be",
         "contradicted by a simulation but not proved by one, so agreement is reported as",
-        f'"{UNDECIDED}".',
+        f'"{UNDECIDED}". A measurement that could hardly have contradicted its claim',
+        f'is reported as "{COUNTED}".',
     ]
     for path in sorted((root / "data").glob("claims_*.csv")):
         notebook = path.stem.removeprefix("claims_")
