@@ -7,9 +7,14 @@ from collections.abc import Callable, Iterator
 
 from tqdm import tqdm
 
+from simlib import interrupts
+
 
 class _Bar(tqdm):
     monitor_interval = 0  # no background thread that outlives the bar
+
+
+_Bar.set_lock(threading.RLock())  # an interrupt in any other bar can leave the shared lock taken
 
 
 @contextlib.contextmanager
@@ -19,10 +24,16 @@ def progress_bar(total: int, unit: str, show: bool = True) -> Iterator[Callable[
     hidden = not show or os.environ.get("SIMLIB_PROGRESS") == "0"
     lock = threading.Lock()
     style = {"unit": f" {unit}", "unit_scale": total > 999, "mininterval": 0.5, "ncols": 80}
-    with _Bar(total=total, delay=1, disable=hidden, **style) as bar:
+    with interrupts.held():
+        bars = [_Bar(total=total, delay=1, disable=hidden, **style)]
 
         def advance(done: int) -> None:
             with lock:
-                bar.update(done)
+                for bar in bars:
+                    bar.update(done)
 
-        yield advance
+        try:
+            yield advance
+        finally:
+            with lock:
+                bars.pop().close()  # and dropped here, since its finaliser would swallow a Ctrl-C

@@ -1,9 +1,11 @@
 """Run tasks on threads, processes or a cluster, and hand back each as it finishes."""
 
 import contextlib
+import functools
 import itertools
 import os
 import queue
+import signal
 import sys
 import threading
 import time
@@ -14,13 +16,14 @@ from typing import Any, NamedTuple
 import cloudpickle
 import loky
 
-from simlib import checks, engine
+from simlib import checks, engine, interrupts
 from simlib.engine.downlink import Tick, ignore
 from simlib.engine.pieces import compile_kernels
 from simlib.kernels.serve import Rule
 from simlib.policies import Policy
 
 _IN_FLIGHT = 4096  # enough for any cluster, and memory does not grow with the number of pieces
+_GRACE = 0.5  # seconds for threads to stop; only one that is stuck between two ticks needs more
 
 
 Job = Callable[[list[Policy], Tick], list[Any]]  # a result for each policy
@@ -69,6 +72,7 @@ def _shipped(policies: list[Policy]) -> bytes:
 
 def _exit_with(parent: int) -> None:
     """Make a worker process end when the process that started it is killed."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # a terminal sends it to all; the parent acts
 
     def watch() -> None:
         while os.getppid() == parent:
@@ -76,6 +80,42 @@ def _exit_with(parent: int) -> None:
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()
+
+
+class _Threads(Executor):
+    """Threads that, unlike a ThreadPoolExecutor's, are not waited for without end.
+
+    A user's policy may never return, and must not keep the run or Python from ending.
+    """
+
+    def __init__(self, count: int) -> None:
+        self.calls: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        self.threads = [
+            threading.Thread(target=self._work, name=f"simlib_{index}", daemon=True)
+            for index in range(count)
+        ]
+        for thread in self.threads:
+            thread.start()
+
+    def _work(self) -> None:
+        for future, call in iter(self.calls.get, None):
+            if future.set_running_or_notify_cancel():
+                try:
+                    future.set_result(call())
+                except BaseException as error:
+                    future.set_exception(error)
+
+    def submit(self, function: Any, /, *arguments: Any, **options: Any) -> Future[Any]:
+        future: Future[Any] = Future()
+        self.calls.put((future, functools.partial(function, *arguments, **options)))
+        return future
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+        for _ in self.threads:
+            self.calls.put(None)
+        deadline = time.monotonic() + _GRACE
+        while self.threads:
+            self.threads.pop().join(max(0, deadline - time.monotonic()))
 
 
 @contextlib.contextmanager
@@ -91,7 +131,7 @@ def _local(tasks: Sequence[Task], workers: int) -> Iterator[Executor]:
         finally:
             pool.shutdown(kill_workers=True)
     else:
-        with ThreadPoolExecutor(workers, "simlib") as threads:
+        with _Threads(workers) as threads:
             yield threads
 
 
@@ -139,7 +179,7 @@ def _completed(
     finished: queue.SimpleQueue[Future[list[Any]]] = queue.SimpleQueue()
     pending: dict[Future[list[Any]], int] = {}
     waiting = enumerate(tasks)
-    shared_memory = isinstance(executor, ThreadPoolExecutor)
+    shared_memory = isinstance(executor, _Threads | ThreadPoolExecutor)
 
     def tick(slots: int) -> None:
         if stop.is_set():
@@ -149,14 +189,16 @@ def _completed(
     try:
         while True:
             for index, task in itertools.islice(waiting, _IN_FLIGHT - len(pending)):
+                interrupts.check()
                 arguments = engine.VERSION, task.job, _shipped(task.policies)
                 future = executor.submit(run_shipped, *arguments, tick if shared_memory else None)
                 pending[future] = index
                 future.add_done_callback(finished.put)
             if not pending:
                 return
+            interrupts.check()
             try:
-                future = finished.get(timeout=0.2)  # a timeout lets Ctrl-C in on every platform
+                future = finished.get(timeout=0.05)
             except queue.Empty:
                 continue
             index = pending.pop(future)
@@ -174,8 +216,9 @@ def run_tasks(
     tasks: Sequence[Task], executor: Executor | None, workers: int, progress: Tick
 ) -> Generator[tuple[int, list[Any]], None, None]:
     """Each task's index and results, in order of completion. Closing it stops the work."""
-    if executor is not None:
-        yield from _completed(tasks, executor, progress)
-    elif tasks:
-        with _local(tasks, workers) as pool:
-            yield from _completed(tasks, pool, progress)
+    with interrupts.held():  # in the caller's code between two results as well
+        if executor is not None:
+            yield from _completed(tasks, executor, progress)
+        elif tasks:
+            with _local(tasks, workers) as pool:
+                yield from _completed(tasks, pool, progress)

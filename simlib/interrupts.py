@@ -1,0 +1,98 @@
+"""Hold Ctrl-C back until a run can stop cleanly.
+
+Python raises KeyboardInterrupt between any two instructions. There it may skip a `finally`,
+leave a lock taken, or be swallowed by a finaliser or a callback from C. So during a run the
+signal is only noted, and raised where the run asks for it.
+"""
+
+import _thread
+import contextlib
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from types import FrameType
+from typing import Any
+
+from numba.core import event
+from numba.core.compiler_lock import global_compiler_lock
+
+_PATIENCE = 1.0  # seconds; then the interrupt is raised wherever the run is
+
+
+class _Held(event.Listener):
+    """A handler of SIGINT that stands in for `usual`, and also listens to numba's compiler."""
+
+    def __init__(self, usual: Callable[[int, FrameType | None], Any]) -> None:
+        self.usual = usual
+        self.since: float | None = None  # when the interrupt came that is still to be raised
+        self.lock = threading.RLock()
+
+    def __call__(self, number: int, frame: FrameType | None) -> None:
+        if self.since is None:
+            self.since = time.monotonic()
+            # Not `threading`, whose locks the interrupted code may hold.
+            _thread.start_new_thread(self._insist, (self.since,))
+        elif time.monotonic() - self.since >= _PATIENCE and not global_compiler_lock.is_locked():
+            self.usual(number, frame)  # it stays noted, in case this is swallowed
+            self.since = None
+
+    def _insist(self, since: float) -> None:
+        """Signal again while the run is stuck in code that never asks, such as a user's."""
+        while True:
+            time.sleep(_PATIENCE)
+            with self.lock:
+                if self.since != since:
+                    return
+                if hasattr(signal, "pthread_kill"):  # this also wakes a call that blocks
+                    signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGINT)
+                else:
+                    _thread.interrupt_main()
+
+    def take(self) -> bool:
+        with self.lock:
+            since, self.since = self.since, None
+        return since is not None
+
+    def on_start(self, compiler_pass: Any) -> None:
+        check()  # compiling takes seconds, and can stop safely between two passes
+
+    def on_end(self, compiler_pass: Any) -> None:
+        pass
+
+
+def _handler() -> Any:
+    in_main = threading.current_thread() is threading.main_thread()
+    return signal.getsignal(signal.SIGINT) if in_main else None
+
+
+def check() -> None:
+    """Raise the interrupt that is held, if there is one."""
+    handler = _handler()
+    if isinstance(handler, _Held) and handler.take():
+        handler.usual(signal.SIGINT, None)
+
+
+@contextlib.contextmanager
+def held() -> Iterator[None]:
+    """Inside, Ctrl-C takes effect at the next `check`, or else at the end. It may be nested."""
+    usual = _handler()
+    if isinstance(usual, _Held) or not callable(usual):
+        yield
+        return
+    handler, raised = _Held(usual), False
+    signal.signal(signal.SIGINT, handler)
+    try:
+        with event.install_listener("numba:run_pass", handler):
+            yield
+    except KeyboardInterrupt:
+        raised = True
+        raise
+    finally:
+        noted = handler.take()  # first, so that no reminder reaches the usual handler
+        try:
+            signal.signal(signal.SIGINT, usual)
+        finally:
+            noted |= handler.take()
+        if noted and not raised:
+            usual(signal.SIGINT, None)

@@ -1,0 +1,152 @@
+"""One Ctrl-C ends a run, wherever it lands."""
+
+import contextlib
+import itertools
+import signal
+import sys
+import threading
+from concurrent.futures import Executor, ThreadPoolExecutor
+
+import numba
+import pytest
+
+import simlib as sl
+from simlib import interrupts, workers
+from simlib.progress import progress_bar
+from simlib.workers import Task, run_tasks
+from tests.helpers import wait_until
+
+
+def ctrl_c():
+    signal.raise_signal(signal.SIGINT)
+
+
+def our_threads():
+    return [each for each in threading.enumerate() if each.name.startswith("simlib")]
+
+
+def brief(policies, tick):
+    tick(1)
+    return [0]
+
+
+def endless(policies, tick):
+    for _ in range(20_000):  # a lost interrupt fails the test, and does not hang it
+        tick(0)
+        threading.Event().wait(0.001)
+    raise AssertionError("the task was never stopped")
+
+
+@pytest.fixture(autouse=True)
+def _nothing_to_compile(monkeypatch):
+    monkeypatch.setattr(workers, "compile_kernels", lambda policies: None)
+    yield
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+
+def consume(jobs, executor=None, each=lambda: None):
+    tasks = [Task(job, [], 1) for job in jobs]
+    with (
+        progress_bar(len(tasks), "tasks") as advance,
+        contextlib.closing(run_tasks(tasks, executor, 2, advance)) as results,
+    ):
+        for _ in results:
+            each()
+
+
+@pytest.mark.parametrize("failing", [False, True])
+def test_an_interrupt_at_every_line_in_turn(failing, monkeypatch):
+    """Every line that the calling thread runs: ours, the consumer's, tqdm's and threading's."""
+    monkeypatch.delenv("SIMLIB_PROGRESS")
+    files = set()
+
+    def run():
+        with contextlib.suppress(ZeroDivisionError):
+            consume([brief, endless] if failing else [brief] * 2, each=lambda: 1 / (not failing))
+
+    run()
+    for target in itertools.count():
+        lines, sent, interrupted = itertools.count(), [], False
+
+        def trace(frame, event, argument, lines=lines, sent=sent, target=target):
+            if event == "line" and next(lines) == target:
+                sent.append(f"{frame.f_code.co_filename}:{frame.f_lineno}")
+                files.add(frame.f_globals["__name__"])
+                ctrl_c()
+            return trace
+
+        earlier = sys.gettrace()
+        try:
+            sys.settrace(trace)
+            # A generator takes with it any exception state that the tracer leaves half unwound.
+            next(run() for _ in "1")
+        except KeyboardInterrupt:
+            interrupted = True
+        finally:
+            sys.settrace(earlier)
+        if not sent:
+            break
+        assert interrupted, sent
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler, sent
+        wait_until(lambda: not our_threads(), 10)
+    assert {"simlib.workers", "simlib.interrupts", "tqdm.std", "threading", __name__} <= files
+
+
+def test_an_interrupt_is_not_swallowed_by_a_finaliser():
+    class Finalised:
+        def __del__(self):
+            ctrl_c()
+
+    with pytest.raises(KeyboardInterrupt):
+        consume([brief, endless], each=Finalised)
+
+
+def test_a_task_that_never_returns_does_not_hold_the_run():
+    started, release = threading.Event(), threading.Event()
+    with pytest.raises(KeyboardInterrupt):
+        consume(
+            [lambda *_: [started.wait()], lambda *_: [started.set(), release.wait(30)]], each=ctrl_c
+        )
+    assert [each.daemon for each in our_threads()] == [True]
+    release.set()
+    wait_until(lambda: not our_threads(), 10)
+
+
+def test_an_executor_that_blocks_is_interrupted(monkeypatch):
+    monkeypatch.setattr(interrupts, "_PATIENCE", 0.05)
+    waited = []
+
+    class Blocking(Executor):
+        def submit(self, *arguments):
+            ctrl_c()
+            waited.append(threading.Event().wait(30))
+
+    with pytest.raises(KeyboardInterrupt):
+        consume([brief], Blocking())
+    assert not waited
+
+
+def test_compiling_stops_and_can_start_again():
+    double = numba.njit(lambda x: 2 * x)
+    with pytest.raises(KeyboardInterrupt), interrupts.held():
+        ctrl_c()
+        double(1)
+    assert not double.signatures
+    assert double(2) == 4
+
+
+def test_a_programs_own_handler_decides():
+    heard = []
+    signal.signal(signal.SIGINT, lambda *_: heard.append(1))
+    try:
+        consume([brief], each=ctrl_c)
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+    assert heard == [1]
+
+
+def test_a_run_may_start_in_any_thread():
+    cell = sl.paper.homogeneous(4)
+    with ThreadPoolExecutor(1) as pool:
+        table = pool.submit(sl.sweep, cell, "d-ssg", 1000).result()
+    assert table.equals(sl.sweep(cell, "d-ssg", 1000))
