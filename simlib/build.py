@@ -1,5 +1,6 @@
 """Run the notebooks with papermill, to make every figure."""
 
+import ast
 import contextlib
 import json
 import logging
@@ -9,16 +10,17 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor, as_completed
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from pathlib import Path
 from typing import Any
 
 import nbformat
 import papermill
+from IPython.core.inputtransformer2 import TransformerManager
 from jupyter_client.kernelspec import KernelSpecManager
 from jupyter_client.manager import AsyncKernelManager
 
-from simlib import claims
+from simlib import claims, interrupts
 from simlib.bundle import bundled, copy_missing
 from simlib.files import write_atomically
 from simlib.workers import checked_workers
@@ -121,14 +123,45 @@ def _plain_errors(path: Path) -> Iterator[None]:
         raise RuntimeError(f"{path}: {error}") from None
 
 
+def _assigned(source: str) -> set[str]:
+    """The names that a cell sets. papermill reads them with a pattern, and misses some."""
+    try:
+        nodes = list(ast.walk(ast.parse(TransformerManager().transform_cell(source))))
+    except SyntaxError:
+        return set()  # running the cell reports it
+    return {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
+
+
+def _prepared(path: Path, parameters: dict[str, Any]) -> Any:
+    """A notebook in which each parameters cell is followed by our values for what it sets."""
+    try:
+        notebook = nbformat.v4.upgrade(nbformat.read(path, 4))
+    except Exception as error:
+        raise RuntimeError(f"it cannot be read as a notebook: {error}") from None
+    language = notebook.metadata.get("kernelspec", {}).get("language", "python")
+    if language.lower() != "python":
+        raise RuntimeError(f"it is in {language}, and only Python notebooks can be run")
+    notebook.metadata.update(nbformat.from_dict(_PORTABLE))
+    cells = []
+    for cell in notebook.cells:
+        tags = cell.metadata.get("tags", [])
+        if "injected-parameters" not in tags:
+            cells.append(cell)
+        if "parameters" in tags:
+            names = sorted(_assigned(cell.source) & {*parameters})
+            source = "\n".join(f"{name} = {parameters[name]!r}" for name in names)
+            cells.append(nbformat.v4.new_code_cell(source))
+            cells[-1].metadata.tags = ["injected-parameters"]
+    notebook.cells = cells
+    return notebook
+
+
 def _run(path: Path, parameters: dict[str, Any], kernels: _Kernels) -> None:
     """Execute a notebook in place. It is left as it was if any cell fails."""
-    declared = papermill.inspect_notebook(str(path))
     with _plain_errors(path):
         executed = papermill.execute_notebook(
-            str(path),
+            _prepared(path, parameters),  # a path would be taken for a template or an address
             None,
-            {name: value for name, value in parameters.items() if name in declared},
             kernel_name="python3",
             progress_bar=False,
             stderr_file=sys.stderr,
@@ -142,7 +175,8 @@ def _run(path: Path, parameters: dict[str, Any], kernels: _Kernels) -> None:
 def make_figures(out: Path, preset: str, cache: Path | None, scheduler: str | None) -> None:
     """Simulate, and write notebooks/, data/, figures/ and docs/claims.md under `out`.
 
-    A notebook that is already in `out`/notebooks is run as it is, so edits are kept.
+    A notebook that is already in `out`/notebooks is run as it is, so edits are kept. The
+    user's own notebooks there run last, and so can read the others' tables.
     """
     out = out.resolve()
     copy_missing("notebooks", out / "notebooks")
@@ -153,8 +187,13 @@ def make_figures(out: Path, preset: str, cache: Path | None, scheduler: str | No
     order = [name for name in _LONGEST if name in names] + sorted(names - {*_LONGEST})
     # At full scale the first runs alone: it fills the cores itself, and it measures time.
     rounds = [order[:1], order[1:]] if preset == "paper" else [order]
+    rounds.append(sorted({path.name for path in (out / "notebooks").glob("[!.]*.ipynb")} - names))
     together = min(checked_workers(None), 4)
-    with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(together) as pool:
+    with (
+        interrupts.held(),
+        tempfile.TemporaryDirectory() as folder,
+        ThreadPoolExecutor(together) as pool,
+    ):
         kernels = _Kernels(folder, progress=preset == "paper")
 
         def run(name: str) -> None:
@@ -166,8 +205,12 @@ def make_figures(out: Path, preset: str, cache: Path | None, scheduler: str | No
         try:
             for group in rounds:
                 futures = [pool.submit(run, name) for name in group]
-                for future in as_completed(futures):
-                    future.result()
+                running = set(futures)
+                while running:
+                    done, running = wait(running, 0.05, FIRST_EXCEPTION)
+                    interrupts.check()
+                    for future in done:
+                        future.result()
         finally:
             logging.disable(logging.CRITICAL)  # papermill would report the kernels that we end
             pool.shutdown(wait=False, cancel_futures=True)

@@ -111,3 +111,27 @@ def test_ctrl_c_ends_the_command_and_its_kernels(tmp_path, capfd):
     assert "Traceback" not in capfd.readouterr().err
     assert children
     assert not any(map(is_running, children))
+
+
+def test_own_notebooks_get_their_parameters_in_any_folder(only_notebook, tmp_path):
+    write_notebook(only_notebook, "open('first', 'w').close()")
+    out = tmp_path / "run{a} 'b' $c"
+    settings = '%config Completer.use_jedi = False\npreset = "paper"  # try preset="quick"\n'
+    settings += "fresh, root = False, 'a=b'"
+    cells = [
+        nbformat.v4.new_code_cell(settings, metadata={"tags": ["parameters"]}),
+        nbformat.v4.new_code_cell("open('first').close(); print(preset, fresh, root)"),
+    ]
+    mine = out / "notebooks" / "a_{mine}.ipynb"
+    mine.parent.mkdir(parents=True)
+    nbformat.write(nbformat.v4.new_notebook(cells=cells), mine)
+    assert main(["figures", "--out", str(out), "--preset", "quick"]) == 0
+    default, cell = nbformat.read(mine, 4).cells
+    assert (default.source, cell.outputs[0].text) == (settings, f"quick True {out.resolve()}\n")
+
+
+def test_a_file_that_is_no_notebook_is_named(only_notebook, tmp_path, capsys):
+    only_notebook.parent.mkdir()
+    only_notebook.write_text("my notes")
+    assert main(["figures", "--out", str(tmp_path)]) == 1
+    assert "only.ipynb: it cannot be read as a notebook" in capsys.readouterr().err
