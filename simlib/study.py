@@ -1,6 +1,7 @@
 """What the notebooks share: stored tables, figures and claims, and the scale of a preset."""
 
 import contextlib
+import inspect
 import io
 import json
 import os
@@ -9,6 +10,7 @@ from dataclasses import asdict, is_dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
@@ -17,11 +19,13 @@ from simlib.bundle import PRESETS, bundled
 from simlib.files import write_atomically
 from simlib.model import Scenario
 from simlib.policies import Policies
+from simlib.runs import labelled_scenarios
 from simlib.sweeps import sweep
 from simlib.workers import dask_client
 
 FORMAT = 1
 T = TypeVar("T")
+_LABELS = ("scenario", "policy")  # text in every sweep, whether or not its record says so
 
 
 def _default_root(preset: str) -> Path:
@@ -64,19 +68,44 @@ class Study:
         The parameters are recorded beside the CSV. The table is always returned as it reads back,
         so a notebook shows the same whether it simulated or not.
         """
-        record = json.dumps({"format": FORMAT, "parameters": parameters}, default=_described) + "\n"
+        return self._table(name, compute, parameters)
+
+    def _table(
+        self,
+        name: str,
+        compute: Callable[[], pd.DataFrame],
+        parameters: dict[str, Any],
+        swept: bool = False,
+    ) -> pd.DataFrame:
+        names: list[str] = []
+
+        def described(value: Any) -> Any:
+            if isinstance(value, Scenario) and not swept:  # `sweep` sets its labels itself
+                names.append(value.name)
+            return _described(value)
+
+        record = {"format": FORMAT, "parameters": parameters}
+        wanted = json.dumps(record, default=described)
+        labels: dict[str, list[int]] = {column: [] for column in _LABELS if swept}
         path = self.root / "data" / f"{name}.csv"
         for stored in () if self.fresh else (path, bundled("data") / path.name):
-            with contextlib.suppress(FileNotFoundError):
-                if stored.with_suffix(".json").read_text("utf-8") == record:
-                    return pd.read_csv(stored)
-        content = compute().to_csv(index=False, float_format="%.6g", lineterminator="\n").encode()
+            with contextlib.suppress(FileNotFoundError, json.JSONDecodeError):
+                found = json.loads(stored.with_suffix(".json").read_text("utf-8"))
+                text, same_names = found.pop("text", labels), found.pop("names", names) == names
+                if same_names and json.dumps(found) == wanted:
+                    return _read(stored.read_bytes(), text)
+        table = compute()
+        content = table.to_csv(index=False, float_format="%.6g", lineterminator="\n").encode()
+        text = _misread(table, content)
         # An experiment with other parameters must not replace the stored results.
         if self.fresh or not path.exists():
+            record = json.loads(wanted) | ({"text": text} if text else {})
+            if names and any(map(_is_text, (column for _, column in table.items()))):
+                record["names"] = names  # the text may come from them
             path.with_suffix(".json").unlink(missing_ok=True)
             write_atomically(path, content)
-            write_atomically(path.with_suffix(".json"), record.encode())
-        return pd.read_csv(io.BytesIO(content))
+            write_atomically(path.with_suffix(".json"), f"{json.dumps(record)}\n".encode())
+        return _read(content, text)
 
     def file(self, name: str) -> Path:
         """Where the table `name` is stored."""
@@ -92,12 +121,16 @@ class Study:
         self, name: str, scenarios: Iterable[Scenario], policies: Policies, **options: Any
     ) -> pd.DataFrame:
         """A stored `sweep` of built-in policies, through this study's cache and cluster."""
-        scenarios = list(scenarios)
+        labels, scenarios = zip(*labelled_scenarios(scenarios), strict=True)
 
         def compute() -> pd.DataFrame:
             return self.run(sweep, scenarios, policies, **options)
 
-        return self.table(name, compute, scenarios=scenarios, policies=policies, **options)
+        parameters = {"scenarios": scenarios, "policies": policies, **options}
+        table = self._table(name, compute, parameters, swept=True)
+        # A name changes no number, so a renamed scenario keeps its rows.
+        rows = len(table) // len(labels)
+        return table.assign(scenario=[label for label in labels for _ in range(rows)])
 
     def figure(self, name: str, drawn: Figure) -> None:
         """Keep a figure as figures/`name`.pdf and .png."""
@@ -117,14 +150,39 @@ class Study:
             write_atomically(path, table.to_csv(index=False, lineterminator="\n").encode())
 
 
+def _is_text(column: pd.Series) -> bool:
+    return bool(pd.api.types.infer_dtype(column.astype(object)) == "string")
+
+
+def _misread(table: pd.DataFrame, content: bytes) -> dict[str, list[int]]:
+    """The text columns that a CSV reader takes for something else, such as "NA" or "007",
+    each with the rows in which it is truly missing."""
+    guessed = _read(content, {})
+    return {
+        str(name): np.flatnonzero(column.isna()).tolist()
+        for place, (name, column) in enumerate(table.items())
+        if _is_text(column) and column.dropna().tolist() != guessed.iloc[:, place].dropna().tolist()
+    }
+
+
+def _read(content: bytes, text: dict[str, list[int]]) -> pd.DataFrame:
+    table = pd.read_csv(io.BytesIO(content), skip_blank_lines=False)
+    if text:
+        typed = pd.read_csv(io.BytesIO(content), skip_blank_lines=False, dtype=str, na_filter=False)
+        for name, missing in text.items():
+            table[name] = typed[name].mask(typed.index.isin(missing))
+    return table
+
+
 def _described(value: Any) -> Any:
     if isinstance(value, Scenario):
-        return {
-            "users": value.users,
-            "servers": value.servers,
-            "arrivals": value.arrivals,
-            "channels": value.channels,
-        }
+        record = {key: getattr(value, key) for key in ("users", "servers", "arrivals", "channels")}
+        # Other settings count only when they are used, so a new one leaves stored tables valid.
+        settings = inspect.signature(type(value)).parameters
+        for key in [key for key in settings if key not in (*record, "name")]:
+            if not np.array_equal(getattr(value, key), settings[key].default):
+                record[key] = getattr(value, key)
+        return record
     if is_dataclass(value) and not isinstance(value, type):
         return {type(value).__name__: asdict(value)}
     return value.tolist() if hasattr(value, "tolist") else list(value)

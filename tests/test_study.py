@@ -1,0 +1,80 @@
+"""Stored tables give back what was put in."""
+
+import json
+
+import pandas as pd
+import pytest
+
+import simlib as sl
+from simlib import plots
+from simlib.study import Study
+
+
+def cell(name, users=3):
+    return sl.Scenario(users, sl.IidArrivals(2, 0.3), sl.IidChannels(0.5), name=name)
+
+
+def never():
+    raise AssertionError("the stored table was not used")
+
+
+@pytest.mark.parametrize("names", [["NA", "None"], ["1", "007"], ["True"], ["nan", "d-ssg"]])
+def test_names_stay_text_through_a_stored_sweep(tmp_path, names):
+    for _ in ("computed", "stored"):
+        table = Study("test", root=tmp_path).sweep(
+            "table", [cell(names[0])], dict.fromkeys(names, "d-ssg"), slots=2000, thresholds=1
+        )
+        assert table.policy.tolist() == names
+        assert set(table.scenario) == {names[0]}
+    plots.violation(plots.figure()[1], table)
+
+
+def test_any_text_column_stays_text_and_a_gap_stays_a_gap(tmp_path):
+    made = pd.DataFrame(
+        {
+            "code": ["01", "1e3", "2"],
+            "note": ["", None, "null"],
+            "x": [1.5, None, 2],
+            "n": [1, 2, 3],
+        }
+    ).assign(kind=pd.Categorical(["1", "2", "1"]))
+    study = Study("test", root=tmp_path)
+    for table in (study.table("table", lambda: made), study.table("table", never)):
+        assert (table.code.tolist(), table.kind.tolist()) == (["01", "1e3", "2"], ["1", "2", "1"])
+        assert table.note.fillna("gap").tolist() == ["", "gap", "null"]
+        assert table[["x", "n"]].equals(made[["x", "n"]])
+
+
+def test_a_renamed_scenario_keeps_its_rows_under_its_new_label(tmp_path, monkeypatch):
+    def swept(*names):
+        cells = [cell(name, users) for users, name in enumerate(names, 3)]
+        return Study("test", root=tmp_path).sweep("t", cells, "dwm", slots=2000, thresholds=[0, 1])
+
+    first = swept("old", "old")
+    monkeypatch.setattr(Study, "run", lambda *_, **__: never())
+    second = swept("new", "")
+    assert second.scenario.tolist() == ["new", "new", "scenario 1", "scenario 1"]
+    assert second.drop(columns="scenario").equals(first.drop(columns="scenario"))
+
+
+def test_another_table_is_computed_again_for_a_renamed_scenario(tmp_path):
+    study = Study("test", root=tmp_path)
+    for name in ("old", "new"):
+        made = pd.DataFrame({"scenario": [name]})
+        assert study.table("t", made.copy, cells=[cell(name)]).scenario[0] == name
+    assert study.table("t", never, cells=[cell("old")]).scenario[0] == "old"
+
+
+def test_a_setting_is_recorded_only_away_from_its_default(tmp_path):
+    class Extended(sl.Scenario):
+        def __init__(self, users, arrivals, channels, patience=None):
+            super().__init__(users, arrivals, channels)
+            self.__dict__["patience"] = patience
+
+    def recorded(**settings):
+        scenario = Extended(3, sl.IidArrivals(2, 0.3), sl.IidChannels(0.5), **settings)
+        Study("test", True, root=tmp_path).table("t", lambda: pd.DataFrame({"x": [1]}), s=scenario)
+        return json.loads((tmp_path / "data" / "t.json").read_text())["parameters"]["s"]
+
+    assert list(recorded()) == ["users", "servers", "arrivals", "channels"]
+    assert recorded(patience=0) == recorded() | {"patience": 0}
