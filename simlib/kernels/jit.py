@@ -1,6 +1,12 @@
 """How kernels are compiled and cached."""
 
+import atexit
+import contextlib
 import hashlib
+import os
+import shutil
+import stat
+import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -8,6 +14,7 @@ from typing import Any
 import numba
 import numba.extending
 from llvmlite import ir
+from numba.core.config import reload_config
 
 intrinsic: Any = numba.extending.intrinsic  # its callers omit the first parameter
 
@@ -18,11 +25,42 @@ _DIGEST = hashlib.sha256(_SOURCES).hexdigest()[:12]
 _OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
+def _private_folder() -> str:
+    """A temporary folder that is this user's alone, since numba runs what it finds there."""
+    if hasattr(os, "getuid"):
+        folder = Path(tempfile.gettempdir(), f"simlib-kernels-{os.getuid()}")
+        with contextlib.suppress(OSError):
+            folder.mkdir(0o700, exist_ok=True)
+            found = folder.lstat()
+            if (found.st_uid, found.st_mode) == (os.getuid(), stat.S_IFDIR | 0o700):
+                return str(folder)
+    passing = tempfile.mkdtemp(prefix="simlib-kernels-")
+    atexit.register(shutil.rmtree, passing, ignore_errors=True)
+    return passing
+
+
+def _find_cache() -> bool:
+    """Whether compiled code can be kept. numba refuses `cache=True` if it can write nowhere,
+    so with the package and the home both read-only it is given a temporary folder."""
+    try:
+        numba.njit(cache=True)(_find_cache)
+    except RuntimeError:
+        try:
+            os.environ["NUMBA_CACHE_DIR"] = _private_folder()  # workers inherit it
+        except OSError:
+            return False
+        reload_config()
+    return True
+
+
+CACHE = _find_cache()
+
+
 def kernel(function: Callable[..., Any]) -> Any:
     """An entry point: cached on disk, and free of the GIL so that threads use every core."""
     # numba's cache misses edits to a callee in another file, so its key names all the sources.
     function.__qualname__ += f"_{_DIGEST}"
-    return numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
+    return numba.njit(cache=CACHE, nogil=True, **_OPTIONS)(function)
 
 
 def inline(function: Callable[..., Any]) -> Any:
