@@ -7,7 +7,7 @@ BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 
 .DEFAULT_GOAL := help
-.PHONY: help setup figures test lint lab bench test-install
+.PHONY: help setup figures test lint lab bench coverage interrupts test-install
 
 help: ## list these targets
 	@sed -n 's/^\([a-z-]*\):.*## /\1|/p' Makefile | awk -F'|' '{printf "make %-13s %s\n", $$1, $$2}'
@@ -38,6 +38,12 @@ lab: $(READY) ## open the notebooks in JupyterLab
 
 bench: $(READY) ## measure speed and memory, into build/bench
 	$(BIN)/python -m benchmarks build/bench
+
+coverage: $(READY) ## measure how often intervals cover exact answers
+	$(BIN)/python -m benchmarks.coverage
+
+interrupts: $(READY) ## send 500 Ctrl-Cs at random moments, and time how long runs take to end
+	$(BIN)/python -m benchmarks.interrupts
 
 test-install: $(READY) ## install from the wheel and from git into new environments, and run each
 	$(BIN)/python -m pytest -m install tests/test_install.py
