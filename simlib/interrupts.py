@@ -2,14 +2,17 @@
 
 Python raises KeyboardInterrupt between any two instructions. There it may skip a `finally`,
 leave a lock taken, or be swallowed by a finaliser or a callback from C. So during a run the
-signal is only noted, and raised where the run asks for it.
+signal is only noted, and raised where the run asks for it. Elsewhere in simlib it is raised
+as usual, and sent again if it is swallowed.
 """
 
 import _thread
 import contextlib
 import signal
+import sys
 import threading
 import time
+import traceback
 from collections.abc import Callable, Iterator
 from types import FrameType
 from typing import Any
@@ -18,6 +21,32 @@ from numba.core import event
 from numba.core.compiler_lock import global_compiler_lock
 
 _PATIENCE = 1.0  # seconds; then the interrupt is raised wherever the run is
+
+
+def _send() -> None:
+    if hasattr(signal, "pthread_kill"):  # this also wakes a call that blocks
+        signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGINT)
+    else:
+        _thread.interrupt_main()
+
+
+def _send_soon() -> None:
+    time.sleep(0.02)  # for the finaliser to return
+    _send()
+
+
+def _unraisable(report: Any, usual: Callable[[Any], Any] = sys.unraisablehook) -> None:
+    """Python reports here what a finaliser or a callback swallowed. Only an interrupt of a call
+    to simlib is our business."""
+    if report.exc_type is KeyboardInterrupt and _handler() is not None:
+        for frame, _ in traceback.walk_stack(sys._getframe().f_back):
+            if str(frame.f_globals.get("__name__")).startswith("simlib."):
+                _thread.start_new_thread(_send_soon, ())
+                return
+    usual(report)
+
+
+sys.unraisablehook = _unraisable
 
 
 class _Held(event.Listener):
@@ -44,10 +73,7 @@ class _Held(event.Listener):
             with self.lock:
                 if self.since != since:
                     return
-                if hasattr(signal, "pthread_kill"):  # this also wakes a call that blocks
-                    signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGINT)
-                else:
-                    _thread.interrupt_main()
+                _send()
 
     def take(self) -> bool:
         with self.lock:

@@ -129,7 +129,10 @@ def _local(tasks: Sequence[Task], workers: int) -> Iterator[Executor]:
         try:
             yield pool
         finally:
+            calls: Any = getattr(pool, "_call_queue", None)
             pool.shutdown(kill_workers=True)
+            with contextlib.suppress(AttributeError):
+                calls._reader.close()  # else loky's thread writes a large task to the dead for ever
     else:
         with _Threads(workers) as threads:
             yield threads

@@ -11,7 +11,7 @@ import numba
 import pytest
 
 import simlib as sl
-from simlib import interrupts, workers
+from simlib import interrupts, sweeps, workers
 from simlib.progress import progress_bar
 from simlib.workers import Task, run_tasks
 from tests.helpers import wait_until
@@ -99,6 +99,22 @@ def test_an_interrupt_is_not_swallowed_by_a_finaliser():
 
     with pytest.raises(KeyboardInterrupt):
         consume([brief, endless], each=Finalised)
+
+
+def test_an_interrupt_swallowed_before_the_run_still_ends_it(monkeypatch):
+    monkeypatch.setattr(sys, "unraisablehook", interrupts._unraisable)  # pytest sets its own
+
+    class Finalised:
+        def __del__(self):
+            ctrl_c()
+
+    def scenarios():
+        Finalised()
+        yield sl.paper.homogeneous(4)
+
+    monkeypatch.setattr(sweeps, "run_piece", lambda piece, *rest: endless(*rest))
+    with pytest.raises(KeyboardInterrupt):
+        sl.sweep(scenarios(), "d-ssg", 1000)
 
 
 def test_a_task_that_never_returns_does_not_hold_the_run():
