@@ -100,3 +100,8 @@ def test_a_stationary_law_is_exact_with_transient_and_very_rare_states():
     moves = np.array([[0, 1, 0, 0], [0, 1 - 1e-14, 1e-14, 0], [0, 0.5, 0.25, 0.25], [0, 0, 1, 0]])
     weights = np.array([0, 0.5e14, 1, 0.25])
     assert Law(np.arange(4), moves).shares == pytest.approx(weights / weights.sum(), rel=1e-12)
+
+
+def test_clockwork_arrivals_may_fill_the_servers_exactly():
+    cell = sl.Scenario(1, sl.MarkovArrivals(2, ALTERNATING), sl.IidChannels(1))
+    assert sl.simulate(cell, "d-ssg", 10_000).mean_delay().value == 0.5

@@ -57,9 +57,8 @@ class Evidence:
             self.relaxation = max(self.relaxation, relaxation_time(scenario))
         keys, counts = tally.max_delay
         level = np.bincount(keys % BATCHES, counts * (keys // BATCHES).astype(float), BATCHES)
-        self.batches = estimates.independent_batches(
-            level, tally.slots, max(self.relaxation, memory)
-        )
+        self.relaxation = max(self.relaxation, memory)
+        self.batches = estimates.independent_batches(level, tally.slots, self.relaxation)
         if memory > batch / 2:  # more pieces would not wear off what each keeps of its start
             self.batches = 0
         self.phases = 0  # the independent draws of them, where they matter
@@ -96,7 +95,7 @@ class Evidence:
         run cannot have met."""
         unseen = self._spells(users, b)[0]
         if estimate.status == NO_VIOLATION or estimate.value == 1:
-            draws = min(self.slots / self.source_memory, self.phases or math.inf)
+            draws = min(self.slots / self.relaxation, self.phases or math.inf)
             reach = max(estimates.ZERO_COUNT_BOUND / draws, unseen, self._unvisited(users))
             low, high = min(estimate.low, 1 - reach), max(estimate.high, reach)
             estimate = replace(estimate, low=max(low, 0.0), high=min(high, 1.0))

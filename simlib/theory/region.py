@@ -63,8 +63,9 @@ def overload(scenario: Scenario) -> str | None:
     if tight.load < 1 - 1e-12:
         return None
     if tight.load < 1 + 1e-12 and not isinstance(scenario.arrivals, Trace):
-        sending = scenario.arrivals.chains(scenario.users).active
-        if np.isin(np.concatenate([sending, scenario.on_probabilities]), (0, 1)).all():
+        moves = [law.transition[law.shares > 0] for law in scenario.arrival_laws[0]]
+        clockwork = all(np.isin(each, (0, 1)).all() for each in moves)
+        if clockwork and np.isin(scenario.on_probabilities, (0, 1)).all():
             return None  # exactly full, but nothing is random
     who = f"all {scenario.users} users"
     if len(tight.users) < scenario.users:
