@@ -179,7 +179,7 @@ def _completed(
     tasks: Sequence[Task], executor: Executor, progress: Tick
 ) -> Iterator[tuple[int, list[Any]]]:
     stop = threading.Event()
-    finished: queue.SimpleQueue[Future[list[Any]]] = queue.SimpleQueue()
+    finished: queue.Queue[Future[list[Any]]] = queue.Queue()
     pending: dict[Future[list[Any]], int] = {}
     waiting = enumerate(tasks)
     shared_memory = isinstance(executor, _Threads | ThreadPoolExecutor)
