@@ -7,11 +7,13 @@ a terminal's do.
 
 import argparse
 import contextlib
+import faulthandler
 import multiprocessing
 import os
 import random
 import signal
 import sys
+import tempfile
 import threading
 import time
 from collections.abc import Callable
@@ -47,10 +49,12 @@ def _workers() -> list[object]:
     return found
 
 
-def _serve(pipe: Connection) -> None:
+def _serve(pipe: Connection, log: str) -> None:
     os.setpgid(0, 0)
     signal.signal(signal.SIGINT, signal.default_int_handler)
-    os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # bars, and workers interrupted as they start
+    os.dup2(os.open(log, os.O_WRONLY | os.O_APPEND), 2)  # bars, and workers stopped as they start
+    faulthandler.enable()
+    faulthandler.register(signal.SIGUSR1)
     sl.sweep(CELL, ["d-ssg", "dwm"], 10**4)  # compile
     sl.rare_violation(CELL, "dwm", 8, rel_error=0.5)
     pipe.send("ready")
@@ -65,12 +69,12 @@ def _serve(pipe: Connection) -> None:
             pipe.send("ended")
 
 
-def measure(count: int, seed: int) -> dict[str, list[float]]:
+def measure(count: int, seed: int, log: str) -> dict[str, list[float]]:
     """Seconds from each signal to the end of its run. A run that hangs raises TimeoutError."""
     rng = random.Random(seed)
     context = multiprocessing.get_context("spawn")
     pipe, other_end = context.Pipe()
-    child = context.Process(target=_serve, args=(other_end,))
+    child = context.Process(target=_serve, args=(other_end, log))
     child.start()
     other_end.close()
     times: dict[str, list[float]] = {name: [] for name in RUNS}
@@ -85,6 +89,8 @@ def measure(count: int, seed: int) -> dict[str, list[float]]:
             sent = time.perf_counter()
             rng.choice([os.kill, os.killpg])(child.pid, signal.SIGINT)
             if not pipe.poll(GIVE_UP):
+                os.kill(child.pid, signal.SIGUSR1)  # log where it is
+                time.sleep(1)
                 raise TimeoutError(f"interrupt {index}, {moment:.3f} s into {name}, did not end it")
             pipe.recv()
             times[name].append(time.perf_counter() - sent)
@@ -102,7 +108,12 @@ def main() -> int:
     options = parser.parse_args()
     if options.count < len(RUNS):
         parser.error(f"count must be at least {len(RUNS)}, one for each kind of run")
-    times = measure(options.count, options.seed)
+    with tempfile.NamedTemporaryFile("r", errors="replace") as log:
+        try:
+            times = measure(options.count, options.seed, log.name)
+        except (EOFError, TimeoutError):
+            print(log.read()[-6000:], file=sys.stderr)
+            raise
     print("| Run | Interrupts | Median, s | Worst, s |\n| --- | --- | --- | --- |")
     for name, each in times.items():
         print(f"| {name} | {len(each)} | {sorted(each)[len(each) // 2]:.3f} | {max(each):.3f} |")
