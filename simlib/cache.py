@@ -17,7 +17,6 @@ from simlib import checks, engine, paper
 from simlib.engine.pieces import Piece, run_piece
 from simlib.engine.tally import HISTOGRAMS, Tally, empty_histogram
 from simlib.files import write_atomically
-from simlib.fingerprint import fingerprint
 from simlib.model import Trace
 from simlib.policies import Policy
 
@@ -41,13 +40,12 @@ def policy_key(policy: Policy) -> dict[str, Any]:
     rules = {"rules": [policy.matching.name, policy.rule.name], "window": policy.window}
     if policy.built_in:
         return rules | {"definition": policy.function.__name__, "behaviour": _behaviour(policy)}
-    try:
-        return rules | {"code": fingerprint(policy.function)}
-    except Exception as error:
+    if policy.snapshot is None:
         raise TypeError(
-            f"policy {policy.name!r} uses a value that cannot be recorded ({error}), so a cache "
-            "could not tell when it changes; run it with cache=None"
-        ) from None
+            f"policy {policy.name!r} cannot be copied, so a cache could not tell when it changes; "
+            "run it with cache=None"
+        )
+    return rules | {"snapshot": policy.snapshot.digest}
 
 
 def _described(source: Any) -> Any:

@@ -1,7 +1,9 @@
 """The table of policies, and the two ways to add your own."""
 
-import inspect
+import os
 import re
+import uuid
+import weakref
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -9,6 +11,8 @@ from typing import Any
 from simlib import checks, definitions, scores
 from simlib.definitions import Definition
 from simlib.kernels.serve import Rule
+from simlib.snapshots.capture import CaptureError, Snapshot, snapshot
+from simlib.snapshots.compiling import signature
 
 WINDOW = 100.0
 
@@ -19,6 +23,7 @@ class Policy:
 
     `function` is the readable definition, or for a greedy policy the score. `oldest_first` says
     that violations come from bursts and outages, which is what the rare-event tilt looks for.
+    What runs of an own policy, and what the cache knows it by, is its `snapshot`.
     """
 
     name: str
@@ -30,6 +35,41 @@ class Policy:
     oldest_first: bool = field(default=False, repr=False)
     window: float = field(default=WINDOW, repr=False)
     built_in: bool = field(default=True, repr=False)
+    snapshot: Snapshot | None = field(default=None, repr=False)
+
+    @property
+    def portable(self) -> bool:
+        """Whether it can be cached and run in another process."""
+        return self.built_in or self.snapshot is not None
+
+    def fresh(self) -> Callable[..., Any]:
+        """The function to run, in the state that it was captured in."""
+        return self.snapshot.load() if self.snapshot else self.function
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if self.snapshot:  # `function` would be pickled by name, and found stale or not at all
+            return _from_snapshot, (vars(self) | {"function": None},)
+        if self.built_in:
+            return Policy, tuple(vars(self).values())
+        _HELD[token := f"{os.getpid()} {uuid.uuid4()}"] = self
+        return _held, (token, self.name)
+
+
+# A policy that cannot be copied still reaches the threads of its own process.
+_HELD: weakref.WeakValueDictionary[str, Policy] = weakref.WeakValueDictionary()
+
+
+def _from_snapshot(fields: dict[str, Any]) -> Policy:
+    return Policy(**fields | {"function": fields["snapshot"].load()})
+
+
+def _held(token: str, name: str) -> Policy:
+    if token not in _HELD or not token.startswith(f"{os.getpid()} "):
+        raise TypeError(
+            f"policy {name!r} cannot be copied, so it cannot be sent to workers; "
+            "run it with workers=1 and no executor"
+        )
+    return _HELD[token]
 
 
 PolicyLike = str | Policy | Definition
@@ -95,26 +135,41 @@ def greedy_policy(
     The score is compiled now, with the current values of the variables that it reads.
     """
     window = checks.real("window", window, 1)
-    policy = _own(scores.freeze(score), name, Rule.GREEDY, window)
-    scores.address(policy.function, built_in=False)
-    return policy
+    policy = _own(score, name, Rule.GREEDY, window)
+    frozen = scores.freeze(score, policy.name)
+    return replace(policy, function=frozen.load(), snapshot=frozen)
 
 
-def resolve(policy: PolicyLike) -> Policy:
-    """The policy that a name, a Policy or a function (delays, connected) -> assignment means."""
+def _captured(policy: Policy) -> Policy:
+    try:
+        return replace(policy, snapshot=snapshot(policy.function))
+    except CaptureError as error:
+        checks.warn(
+            f"policy {policy.name!r} cannot be copied ({error}), so its results are not cached. "
+            "It runs as it is, on one core of this process, and keeps its state from piece to piece"
+        )
+        return policy
+
+
+def resolve(policy: PolicyLike, capture: bool = True) -> Policy:
+    """The policy that a name, a Policy or a function (delays, connected) -> assignment means.
+
+    A function is captured as it is now. Without `capture`, the caller's very object will run.
+    """
     if isinstance(policy, Policy):
         return policy
     if callable(policy):
         try:
-            inspect.signature(policy).bind("delays", "connected")
+            signature(policy).bind("delays", "connected")
         except TypeError:
             raise TypeError(
-                f"policy must take (delays, connected), but it takes {inspect.signature(policy)}; "
+                f"policy must take (delays, connected), but it takes {signature(policy)}; "
                 "wrap a score function in greedy_policy"
             ) from None
         except ValueError:
             pass  # compiled callables may have no signature
-        return _own(policy, None, Rule.GIVEN)
+        own = _own(policy, None, Rule.GIVEN)
+        return _captured(own) if capture else own
     allowed = ", ".join(row.name for row in TABLE)
     message = f"policy must be a function or one of {allowed}; got {checks.show(policy)}"
     if not isinstance(policy, str):

@@ -33,14 +33,17 @@ def _tallies(
     """(scenario's index, piece, policy's name, tally) for cached pieces, then new ones."""
     executor, workers = checked_executor(executor), checked_workers(workers)
     store = None if cache is None else Cache(cache)
-    keys = {policy.name: policy_key(policy) for policy in policies} if store else {}
+    keys = {policy.name: policy_key(policy) for policy in policies if store and policy.portable}
+    if not all(policy.portable for policy in policies):
+        executor, workers = None, 1
     tasks: list[Task] = []
     owners: list[tuple[int, Piece]] = []
     for index, pieces in enumerate(plans):
         for piece in pieces:
             missing = []
             for policy in policies:
-                tally = store.tally(piece, keys[policy.name]) if store else None
+                key = keys.get(policy.name)
+                tally = store.tally(piece, key) if store and key else None
                 if tally is None:
                     missing.append(policy)
                 else:
@@ -59,7 +62,7 @@ def _tallies(
         for number, tallies in results:
             index, piece = owners[number]
             for policy, tally in zip(tasks[number].policies, tallies, strict=True):
-                if store:
+                if store and policy.portable:
                     store.store(key_of(piece, keys[policy.name]), packed(tally))
                 yield index, piece, policy.name, tally
 
@@ -179,7 +182,7 @@ def _named(baseline: PolicyLike, policies: list[Policy]) -> str:
     names = [policy.name for policy in policies]
     if baseline in names:
         return str(baseline)
-    wanted = resolve(baseline)
+    wanted = resolve(baseline, capture=False)
     for policy in policies:
         if policy.function is wanted.function:
             return policy.name

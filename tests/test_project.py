@@ -28,7 +28,7 @@ NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 
 # A module may import from its own layer and from earlier ones.
 LAYERS = [
-    "limits checks files interrupts progress fingerprint bundle claims",
+    "limits checks files interrupts progress snapshots fingerprint bundle claims",
     "model paper",
     "theory traces definitions kernels",
     "scores policies",

@@ -1,11 +1,13 @@
 """One policy's queues, carried from block to block."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from simlib import limits, scores
+from simlib.engine.draws import Draws, Seed
 from simlib.engine.interpreted import Interpreter
 from simlib.kernels.backlog import END, NOW, Counts, compact, empty_backlog
 from simlib.kernels.greedy import new_scoring
@@ -21,16 +23,23 @@ def ignore(slots: int) -> None:
 
 
 class Downlink:
-    """A system that starts empty and is served by one policy."""
+    """A system that starts empty and is served by one policy.
 
-    def __init__(self, policy: Policy, users: int, servers: int, tick: Tick = ignore) -> None:
+    `seed` fixes what an own policy draws from `np.random` and `random`; None leaves them alone.
+    """
+
+    def __init__(
+        self, policy: Policy, users: int, servers: int, tick: Tick = ignore, seed: Seed | None = 0
+    ) -> None:
         self.policy, self.servers = policy, servers
         self.backlog = empty_backlog(users, 1024)
         self.pool = new_pool(users, servers)
         greedy = policy.rule == Rule.GREEDY
-        address = scores.address(policy.function, policy.built_in) if greedy else 0
+        self.score = scores.machine_code(policy.snapshot or policy.function) if greedy else None
+        address = self.score.address if self.score else 0
         self.scoring = new_scoring(users, address, policy.window)
         self.interpreter = Interpreter(policy, users, tick) if policy.rule == Rule.GIVEN else None
+        self.draws = None if seed is None or policy.built_in else Draws(seed, not greedy)
 
     def reserve(self, batches: int) -> None:
         """Make room in the log for more batches: the kernel itself never checks."""
@@ -62,17 +71,18 @@ class Downlink:
         max_delay = np.empty(slots, np.int64)
         rows = slots if record or self.interpreter else 0
         assignments = np.full((rows, self.servers), -1, np.int16)
-        if self.interpreter:
-            self.interpreter.choose(block, int(self.backlog.marks[NOW]), period, assignments)
         state = self.backlog, self.pool, self.scoring
         rules = int(self.policy.matching), int(self.policy.rule)
-        culprit = serve(*state, *rules, block, period, max_delay, assignments)
-        if culprit >= 0:
-            raise self._score_error(culprit)
+        with self.draws.in_use() if self.draws else contextlib.nullcontext():
+            if self.interpreter:
+                self.interpreter.choose(block, int(self.backlog.marks[NOW]), period, assignments)
+            culprit = serve(*state, *rules, block, period, max_delay, assignments)
+            if self.score and culprit >= 0:
+                raise self._score_error(self.score, culprit)
         return max_delay, assignments
 
-    def _score_error(self, user: int) -> ValueError:
-        backlog, score = self.backlog, self.policy.function
+    def _score_error(self, score: scores.MachineCode, user: int) -> ValueError:
+        backlog = self.backlog
         now = int(backlog.marks[NOW])
         arguments = (
             user,
@@ -80,12 +90,13 @@ class Downlink:
             int(backlog.length[user]),
             float(self.scoring.throughput[user]),
             int(self.scoring.last_served[user]),
-        )[: 4 + scores.takes_last_served(score)]
+        )
         try:
-            score(*arguments)
-            outcome = "is not a number"
+            score.function(*arguments)
+            outcome = "is not a number, or failed on a random draw"
         except Exception as error:
             outcome = f"raised {type(error).__name__}: {error}"
+        shown = arguments[: score.parameters]
         return ValueError(
-            f"policy {self.policy.name!r}, slot {now}, queue {user}: score{arguments} {outcome}"
+            f"policy {self.policy.name!r}, slot {now}, queue {user}: score{shown} {outcome}"
         )

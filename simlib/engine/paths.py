@@ -56,7 +56,7 @@ def schedule(policy: PolicyLike, delays: Delays, connected: ArrayLike) -> Assign
     >>> schedule("dwm", [[2], [1]], [[1, 1], [1, 0]]).tolist()
     [1, 0]
     """
-    chosen = resolve(policy)
+    chosen = resolve(policy, capture=False)
     queues, links = checked_slot(delays, connected)
     if chosen.rule == Rule.GIVEN:
         return decide(chosen, queues, links, 0)
@@ -69,7 +69,8 @@ def schedule_packets(
     policy: Policy, owners: Counts, delays: Counts, connected: Connected
 ) -> Assignment:
     """`schedule` for a compiled policy and checked packets that are already in packet order."""
-    downlink, count = Downlink(policy, *connected.shape), len(owners)
+    users, servers = connected.shape
+    downlink, count = Downlink(policy, users, servers, seed=None), len(owners)
     downlink.reserve(count)
     backlog, now = downlink.backlog, delays.max(initial=0)
     backlog.user[:count], backlog.slot[:count], backlog.packets[:count] = owners, now - delays, 1
@@ -125,7 +126,8 @@ def replay(
 ) -> Replay:
     """Run a policy from empty on `counts` (slots x users) and `connected` (x servers).
 
-    One of the two may be a model instead, which is then sampled with `seed`.
+    One of the two may be a model instead, which is then sampled with `seed`. The seed also
+    fixes an own policy's random draws. A function is called as it is, so it can keep notes.
 
     >>> replay("d-ssg", [[3], [0], [0], [0]], [[[1]]] * 4).max_delay.tolist()
     [0, 1, 2, 0]
@@ -142,10 +144,10 @@ def _source(scenario: Scenario, slots: int, seed: int) -> Iterator[Block]:
 
 def follow(scenario: Scenario, policy: PolicyLike, slots: int, seed: int = 0) -> Replay:
     """`replay` on the path that `sample_path` would give, without holding its links in memory."""
-    chosen, blocks = resolve(policy), _source(scenario, slots, seed)
+    chosen, blocks = resolve(policy, capture=False), _source(scenario, slots, seed)
     users = scenario.users
     _fits(int(slots), max(users, scenario.servers), "a replay")
-    downlink = Downlink(chosen, users, scenario.servers)
+    downlink = Downlink(chosen, users, scenario.servers, seed=(int(seed), 0))
     parts = []
     for block in blocks:
         max_delay, assignments = downlink.run(block, record=True)

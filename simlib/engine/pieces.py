@@ -103,7 +103,8 @@ def run_piece(piece: Piece, policies: Sequence[Policy], tick: Tick = ignore) -> 
     scenario = piece.scenario
     source = Source(scenario, piece.seed, (piece.stream,))
     size = scenario.users, scenario.servers
-    recorders = [Recorder(Downlink(policy, *size, tick)) for policy in policies]
+    seed = piece.seed, piece.stream
+    recorders = [Recorder(Downlink(policy, *size, tick, seed)) for policy in policies]
     edges = np.arange(BATCHES + 1) * piece.slots // BATCHES
     arrived = 0
     for slots in [piece.warmup, *np.diff(edges).tolist()]:

@@ -1,0 +1,77 @@
+"""Give an own policy its own stream of `np.random` and `random`, and the caller theirs back."""
+
+import contextlib
+import ctypes
+import random
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numba import _helperlib
+
+Seed = int | tuple[int, ...]  # a run's seed, or that and the numbers of a stream
+
+_POLICY = 7919  # sets these streams apart from those of arrivals and channels
+# The interpreter's generators serve all threads, so Python policies take turns with them.
+_TURN = threading.RLock()
+
+
+class _Twister(ctypes.Structure):
+    """numba's `rnd_state_t`. Its own getter and setter would lose a pending normal variate."""
+
+    _fields_ = (
+        ("index", ctypes.c_int),
+        ("words", ctypes.c_uint32 * 624),
+        ("has_gauss", ctypes.c_int),
+        ("gauss", ctypes.c_double),
+        ("is_initialized", ctypes.c_int),
+    )
+
+
+def _twister(seed: np.random.SeedSequence) -> bytes:
+    words = (ctypes.c_uint32 * 624).from_buffer_copy(seed.generate_state(624).tobytes())
+    return bytes(_Twister(624, words, 0, 0.0, 1))
+
+
+class Draws:
+    """Random streams that the global generators continue while they are `in_use`.
+
+    Compiled code draws from numba's generators, of which each thread has its own. An
+    `interpreted` policy draws from Python's and numpy's as well.
+    """
+
+    def __init__(self, seed: Seed, interpreted: bool) -> None:
+        first, *stream = seed if isinstance(seed, tuple) else (seed,)
+        seeds = np.random.SeedSequence(first, spawn_key=(_POLICY, *stream)).spawn(4)
+        self.interpreted = interpreted
+        self.compiled = [_twister(each) for each in seeds[:2]]
+        self.bits: Any = np.random.MT19937(seeds[2])
+        self.numpy: Any = self.bits.state
+        self.python = random.Random(seeds[3].generate_state(8).tobytes()).getstate()
+
+    def _swap(self) -> None:
+        """Exchange the generators' states with those held here."""
+        helpers: Any = _helperlib
+        addresses = helpers.rnd_get_np_state_ptr(), helpers.rnd_get_py_state_ptr()
+        for place, address in enumerate(addresses):
+            mine = self.compiled[place]
+            self.compiled[place] = ctypes.string_at(address, len(mine))
+            ctypes.memmove(address, mine, len(mine))
+        if self.interpreted:
+            numpy: Any = np.random
+            found = numpy.get_bit_generator(), numpy.get_state(legacy=False), random.getstate()
+            numpy.set_bit_generator(self.bits)
+            numpy.set_state(self.numpy)
+            random.setstate(self.python)
+            self.bits, self.numpy, self.python = found
+
+    @contextlib.contextmanager
+    def in_use(self) -> Iterator[None]:
+        """Lend the streams to the generators."""
+        with _TURN if self.interpreted else contextlib.nullcontext():
+            self._swap()
+            try:
+                yield
+            finally:
+                self._swap()
