@@ -42,10 +42,6 @@ class Policy:
         """Whether it can be cached and run in another process."""
         return self.built_in or self.snapshot is not None
 
-    def fresh(self) -> Callable[..., Any]:
-        """The function to run, in the state that it was captured in."""
-        return self.snapshot.load() if self.snapshot else self.function
-
     def __reduce__(self) -> tuple[Any, ...]:
         if self.snapshot:  # `function` would be pickled by name, and found stale or not at all
             return _from_snapshot, (vars(self) | {"function": None},)

@@ -16,6 +16,7 @@ import numpy as np
 import pytest
 
 import simlib as sl
+from simlib import definitions
 from simlib.checks import SimlibWarning
 from simlib.fingerprint import fingerprint
 from simlib.snapshots.capture import snapshot
@@ -215,6 +216,33 @@ def noisy_score(user, delay, length, throughput):
 def noisy_rule(delays, connected):
     unlucky = np.random.normal(size=connected.shape) > 2 * random.random()  # noqa: NPY002
     return sl.definitions.d_ssg(delays, connected & ~unlucky)
+
+
+@pytest.mark.parametrize(
+    ("imports", "draw"),
+    [
+        ("import random", "random.random()"),
+        ("from numpy.random import rand", "rand()"),
+        ("", "np.random.rand()"),
+        ("def g():\n from random import gauss\n return gauss(0, 1)", "g()"),
+    ],
+)
+def test_draws_by_other_threads_do_not_disturb_a_policy(imports, draw):
+    policy = cell(
+        f"{imports}\nf = lambda d, c: rule(d, c & ({draw} < 0.9))", rule=definitions.d_ssg
+    )
+    alone, stop = values(policy), threading.Event()
+
+    def disturb():
+        while not stop.wait(1e-4):
+            random.random(), np.random.rand()  # noqa: NPY002
+
+    with ThreadPoolExecutor(1) as background:
+        background.submit(disturb)
+        try:
+            assert values(policy) == alone != values("d-ssg")
+        finally:
+            stop.set()
 
 
 @pytest.mark.parametrize("compiled", [True, False])

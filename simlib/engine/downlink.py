@@ -2,12 +2,13 @@
 
 import contextlib
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from simlib import limits, scores
-from simlib.engine.draws import Draws, Seed
+from simlib.engine.draws import Draws, Seed, private_modules
 from simlib.engine.interpreted import Interpreter
 from simlib.kernels.backlog import END, NOW, Counts, compact, empty_backlog
 from simlib.kernels.greedy import new_scoring
@@ -38,6 +39,9 @@ class Downlink:
         self.score = scores.machine_code(policy.snapshot or policy.function) if greedy else None
         address = self.score.address if self.score else 0
         self.scoring = new_scoring(users, address, policy.window)
+        if policy.snapshot and not greedy:  # a fresh copy, so no state passes between pieces
+            stand_ins = None if seed is None else private_modules(seed)
+            policy = replace(policy, function=policy.snapshot.load(stand_ins))
         self.interpreter = Interpreter(policy, users, tick) if policy.rule == Rule.GIVEN else None
         self.draws = None if seed is None or policy.built_in else Draws(seed, not greedy)
 

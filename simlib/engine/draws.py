@@ -5,6 +5,7 @@ import ctypes
 import random
 import threading
 from collections.abc import Iterator
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,36 @@ def _twister(seed: np.random.SeedSequence) -> bytes:
     return bytes(_Twister(624, words, 0, 0.0, 1))
 
 
+def _seeds(seed: Seed) -> list[np.random.SeedSequence]:
+    first, *stream = seed if isinstance(seed, tuple) else (seed,)
+    return np.random.SeedSequence(first, spawn_key=(_POLICY, *stream)).spawn(6)
+
+
+def _python(seed: np.random.SeedSequence) -> random.Random:
+    return random.Random(seed.generate_state(8).tobytes())
+
+
+def _like(module: ModuleType, generator: Any = None, **changes: Any) -> ModuleType:
+    made = ModuleType(module.__name__)
+    methods = {name for name in dir(generator) if name[0] != "_"} & set(vars(module))
+    vars(made).update(vars(module), **{name: getattr(generator, name) for name in methods})
+    vars(made).update(changes)
+    return made
+
+
+def private_modules(seed: Seed) -> dict[str, ModuleType]:
+    """Stand-ins for `random` and `np.random` with generators of their own, for a snapshot's copy.
+
+    The global generators are not safe from other threads: Dask, for one, draws from `random`
+    whenever it sizes a result. So `Draws` serves only the draws that these do not catch.
+    """
+    seeds = _seeds(seed)
+    legacy, python = np.random.RandomState(np.random.MT19937(seeds[4])), _python(seeds[5])
+    modules = [_like(np.random, legacy), _like(np.random.mtrand, legacy, _rand=legacy)]
+    modules += [_like(np, random=modules[0]), _like(random, python, _inst=python)]
+    return {module.__name__: module for module in modules}
+
+
 class Draws:
     """Random streams that the global generators continue while they are `in_use`.
 
@@ -42,13 +73,12 @@ class Draws:
     """
 
     def __init__(self, seed: Seed, interpreted: bool) -> None:
-        first, *stream = seed if isinstance(seed, tuple) else (seed,)
-        seeds = np.random.SeedSequence(first, spawn_key=(_POLICY, *stream)).spawn(4)
+        seeds = _seeds(seed)
         self.interpreted = interpreted
         self.compiled = [_twister(each) for each in seeds[:2]]
         self.bits: Any = np.random.MT19937(seeds[2])
         self.numpy: Any = self.bits.state
-        self.python = random.Random(seeds[3].generate_state(8).tobytes()).getstate()
+        self.python = _python(seeds[3]).getstate()
 
     def _swap(self) -> None:
         """Exchange the generators' states with those held here."""

@@ -2,7 +2,6 @@
 
 from collections import deque
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -54,7 +53,7 @@ class Interpreter:
     """The queues as a Python policy sees them. The kernel replays its choices to count them."""
 
     def __init__(self, policy: Policy, users: int, tick: Callable[[int], None]) -> None:
-        self.policy, self.tick = replace(policy, function=policy.fresh()), tick
+        self.policy, self.tick = policy, tick
         self.queues: list[deque[int]] = [deque() for _ in range(users)]
 
     def choose(self, block: Block, now: int, period: int, assignments: Assignments) -> None:

@@ -10,7 +10,6 @@ import dataclasses
 import enum
 import functools
 import hashlib
-import importlib
 import io
 import pickle
 import random
@@ -70,18 +69,25 @@ class Snapshot:
     content: bytes = dataclasses.field(repr=False, compare=False)
     places: list[dict[str, Any]] = dataclasses.field(repr=False, compare=False)  # for tracebacks
 
-    def load(self, share_compiled: bool = True) -> Any:
+    def load(self, stand_ins: rebuild.StandIns | None = None, share_compiled: bool = True) -> Any:
         """A fresh copy, which shares no state with the original or with other copies.
 
-        With `share_compiled`, its numba helpers are those of earlier copies, and compile once.
+        It sees `stand_ins` in place of the libraries' modules of those names. With
+        `share_compiled`, its numba helpers are those of the first copy, and compile once.
         """
-        return _Reader(self, self.digest if share_compiled else None).load()
+        return _Reader(self, self.digest if share_compiled else None, stand_ins or {}).load()
 
 
 class _Reader(pickle.Unpickler):
-    def __init__(self, source: Snapshot, shelf: str | None) -> None:
+    def __init__(self, source: Snapshot, shelf: str | None, stand_ins: rebuild.StandIns) -> None:
         super().__init__(io.BytesIO(source.content))
-        self.source, self.shelf = source, shelf
+        self.source, self.shelf, self.stand_ins = source, shelf, stand_ins
+
+    def find_class(self, home: str, name: str) -> Any:
+        found = super().find_class(home, name)
+        if found is rebuild.library or found is rebuild.module:
+            return functools.partial(found, stand_ins=self.stand_ins)
+        return found
 
     def persistent_load(self, name: tuple[str, int]) -> Any:
         kind, index = name
@@ -204,7 +210,7 @@ class _Writer(pickle._Pickler):
     def _module(self, module: ModuleType) -> Any:
         if is_library_module(module):
             self.libraries.add(module.__name__)
-            return importlib.import_module, (module.__name__,)
+            return rebuild.library, (module.__name__,)
         self.modules += 1
         whole = not self.attributes.isdisjoint(_ANY_ATTRIBUTE) or "__getattr__" in vars(module)
         wanted = {

@@ -2,6 +2,7 @@
 
 import builtins
 import functools
+import importlib
 import sys
 import types
 from types import CellType, CodeType, FunctionType, ModuleType
@@ -15,21 +16,31 @@ IMPORTS = "__snapshot_imports__"  # in a copied module: what its functions' impo
 _JITTED: dict[Any, Any] = {}
 
 
-def _import(
-    name: str, globals: Any = None, locals: Any = None, fromlist: Any = (), level: int = 0
-) -> Any:
-    copied, key = (globals or {}).get(IMPORTS, {}), (name, fromlist and tuple(fromlist), level)
-    if key not in copied:
-        return builtins.__import__(name, globals, locals, fromlist, level)
-    if copied[key] is None:
-        raise ModuleNotFoundError(f"{name!r} could not be imported when the policy was copied")
-    return copied[key]
+StandIns = dict[str, ModuleType]  # by name: what a copy gets in place of a library's module
 
 
-def module(name: str) -> ModuleType:
-    """An empty module that is not in `sys.modules`."""
+def library(name: str, *, stand_ins: StandIns) -> ModuleType:
+    """An installed module."""
+    return stand_ins.get(name) or importlib.import_module(name)
+
+
+def module(name: str, *, stand_ins: StandIns) -> ModuleType:
+    """An empty module that is not in `sys.modules`, and imports from the snapshot."""
+    copied: dict[Any, Any] = {}
+
+    def bring(
+        name: str, globals: Any = None, locals: Any = None, fromlist: Any = (), level: int = 0
+    ) -> Any:
+        key = name, tuple(fromlist) if fromlist else None, level
+        if key not in copied:
+            found = builtins.__import__(name, globals, locals, fromlist, level)
+            return stand_ins.get(found.__name__, found)
+        if copied[key] is None:
+            raise ModuleNotFoundError(f"{name!r} could not be imported when the policy was copied")
+        return copied[key]
+
     made = ModuleType(name)
-    vars(made).update({"__builtins__": vars(builtins) | {"__import__": _import}, IMPORTS: {}})
+    vars(made).update({"__builtins__": vars(builtins) | {"__import__": bring}, IMPORTS: copied})
     return made
 
 
