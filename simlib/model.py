@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from simlib import checks, limits
+from simlib import checks, interrupts, limits
 
 Floats = NDArray[np.float64]
 
@@ -87,6 +87,7 @@ def recurrent(transition: Floats) -> NDArray[np.bool_]:
 Laws = tuple[list[Law], NDArray[np.int64]]  # the distinct laws, and each user's place among them
 
 
+@interrupts.held()  # numpy would turn Ctrl-C into a TypeError here
 def _two_state_laws(chains: Chains, values: ArrayLike) -> Laws:
     rows, kind = np.unique(np.broadcast_arrays(*chains, values), axis=1, return_inverse=True)
     return [

@@ -12,6 +12,7 @@ import numba
 
 from simlib import checks
 from simlib.kernels.greedy import SCORE
+from simlib.kernels.jit import CACHE
 from simlib.snapshots.arithmetic import checked
 from simlib.snapshots.capture import CaptureError, Snapshot, snapshot
 from simlib.snapshots.compiling import compiled, signature
@@ -101,6 +102,6 @@ def machine_code(score: Snapshot | Score) -> MachineCode:
             _COMPILED[score] = (
                 _compile(score)
                 if isinstance(score, Snapshot)
-                else MachineCode(numba.cfunc(SCORE, cache=True)(score), score, 5)
+                else MachineCode(numba.cfunc(SCORE, cache=CACHE)(score), score, 5)
             )
         return _COMPILED[score]

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import simlib as sl
+from benchmarks.coverage import one_queue
 from simlib import cache
 from simlib.model import Law
 
@@ -52,7 +53,9 @@ def test_outages_too_rare_for_the_run_are_allowed_for():
     # All twelve links are OFF together three times in a million slots, for 83 slots each.
     cell = sl.Scenario(1, sl.IidArrivals(2, 0.5), sl.MarkovChannels(chain(0.999, 0.001)), 12)
     runs = [sl.simulate(cell, "d-ssg", 10**6, seed) for seed in range(10)]
-    assert not any(run.mean_delay().reliable and run.mean_delay().high < 0.03 for run in runs)
+    exact, found = one_queue.solve(cell, 0).mean_delay, [run.mean_delay() for run in runs]
+    assert sum(each.high < exact for each in found) >= 2
+    assert not any(each.reliable and each.high < exact for each in found)
     assert all(run.throughput().reliable for run in runs)
 
 

@@ -5,6 +5,7 @@ A run cannot show what it has not met, so these come from the model and not from
 
 import functools
 import math
+from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -153,9 +154,8 @@ def worst_spells(
     parts = [cell._replace(area=cell.area * len(users) / scenario.users)]
     kinds = scenario.arrival_laws[1], scenario.link_laws[1]
     if alone:
-        pairs, copies = np.unique(np.array(kinds)[:, users], axis=1, return_counts=True)
-        for (source, link), each in zip(pairs.T.tolist(), copies, strict=True):
-            parts.append(alone[source, link]._replace(rate=alone[source, link].rate * each))
+        for pair, copies in Counter(map(tuple, np.array(kinds).T[list(users)].tolist())).items():
+            parts.append(alone[pair]._replace(rate=alone[pair].rate * copies))
     spells = Overloads(*map(np.concatenate, zip(*parts, strict=True)))
 
     def worst(rate: Floats, size: Floats) -> float:
