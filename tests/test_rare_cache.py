@@ -1,17 +1,17 @@
 """Rare-event estimates are kept, reused and shipped like a sweep's pieces."""
 
-import json
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import asdict
 
 import pytest
 
 import simlib as sl
 from simlib import cache, engine
-from simlib.rare import violation
+from simlib.rare import estimator, violation
 from simlib.rare.estimator import measure
 from simlib.rare.violation import rare_sweep, stored_estimate
-from tests.helpers import REFERENCE
+from tests.helpers import REFERENCE, agree
 
 CELL = sl.paper.homogeneous(30)
 USUAL = {"scenario": CELL, "policy": "d-ssg", "b": 8, "seed": 1, "rel_error": 0.3}
@@ -55,6 +55,8 @@ def test_everything_that_matters_is_in_the_key(tmp_path, computed, monkeypatch):
     assert list(map(count, [*changes, {"seconds": 61}])) == [0] * (len(changes) + 1)
     monkeypatch.setattr(engine, "VERSION", engine.VERSION + 1)
     assert count({}) == 1
+    monkeypatch.setattr(estimator, "VERSION", estimator.VERSION + 1)
+    assert count({}) == 1
 
 
 def test_an_estimate_that_ran_out_of_time_is_not_kept(tmp_path):
@@ -92,12 +94,16 @@ def test_processes_and_python_policies_change_no_number():
     assert shipped.equals(rare_sweep([CELL], ["d-ssg", "dwm"], 8, 1, 0.3))
 
 
-def test_format_1_opens_and_the_estimator_still_gives_its_numbers():
+def test_a_policy_that_cannot_be_captured_is_not_kept(tmp_path, monkeypatch):
+    monkeypatch.setattr(violation, "policy_key", lambda policy: None)
+    assert sl.rare_violation(**USUAL, cache=tmp_path).reliable
+    assert not list(tmp_path.iterdir())
+
+
+def test_an_estimate_of_the_first_estimator_opens_but_is_not_reused(tmp_path, computed):
     key, stored = cache.read_piece(REFERENCE / "estimate-format-1.npz", stored_estimate)
     assert (stored.method, stored.reliable) == ("tilted", True)
-    now = sl.rare_violation(**USUAL)
-    same = (now.samples, now.value) == (
-        stored.samples,
-        pytest.approx(stored.value, rel=1e-6, abs=0),
-    )
-    assert same or json.loads(key)["engine"] < engine.VERSION, "results changed: raise VERSION"
+    cache.Cache(tmp_path).store(key, asdict(stored))
+    assert agree(sl.rare_violation(**USUAL, cache=tmp_path), stored)
+    assert len(computed) == 1
+    assert len(list(tmp_path.iterdir())) == 2

@@ -26,16 +26,21 @@ from simlib.kernels.bits import words
 from simlib.kernels.serve import Rule
 from simlib.model import Floats, Scenario
 from simlib.policies import Policy
-from simlib.rare.mixture import LONGEST_WINDOW, design
-from simlib.rare.tilted import PRIOR_SHARE, TiltedPaths
+from simlib.rare.known import impossible
+from simlib.rare.mixture import design
+from simlib.rare.tilted import TiltedPaths
 from simlib.runs import Run
-from simlib.theory.region import overload, source_memory
+from simlib.theory.mixing import has_phases
+from simlib.theory.region import overload, relaxation_time, source_memory
 
+VERSION = 2  # raised whenever an estimate changes, so that cached ones are not reused
 UNVERIFIED = "unverified tilt"
 _PILOT_PATHS = 500
 _ENOUGH_SAMPLES = 100
 _HEAVIEST = 0.05  # of the estimate, for one path
+_SKEW = 1.4  # stretches the upper side where heavy paths are missed more often than met
 _PLAIN_COST = 25  # plain simulation costs about this / (P rel_error²), in tilted slots
+_LONG_PATH = 1000  # slots
 _PATH_WORDS = 2**26  # of links, for one path
 
 
@@ -64,6 +69,9 @@ class RareEstimate(Estimate):
         return self.reliable and self.rel_error <= rel_error
 
 
+_NOTHING = RareEstimate(math.nan, 0.0, 1.0, status=FEW_EPISODES)
+
+
 class Point(NamedTuple):
     """What is to be estimated. With a policy it fixes the result, unless the time runs out."""
 
@@ -74,12 +82,14 @@ class Point(NamedTuple):
     method: str
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Job:
     point: Point
     policy: Policy
     deadline: float
     tick: Tick
+    settled: bool = False  # whether the latest plain run saw every backlog forget its past
+    ceiling: float = 1.0  # what that run leaves possible
 
     def timed_tick(self, slots: int) -> None:
         self.tick(slots)
@@ -98,14 +108,18 @@ def _plain(job: _Job) -> Iterator[RareEstimate]:
         [tally] = run_piece(piece, [job.policy], job.timed_tick)
         total = tally if total is None else total.plus(tally)
         run = Run(scenario, job.policy.name, seed, total)
-        yield RareEstimate(**asdict(run.violation(job.point.b)), samples=run.slots)
+        seen = run.violation(job.point.b)
+        job.settled = run.mean_queue().reliable
+        # A violation may fill a whole stretch over which the backlog is correlated.
+        unseen = ZERO_COUNT_BOUND * (10 * relaxation_time(scenario) + job.point.b) / run.slots
+        job.ceiling = min(1.0, max(seen.high, seen.value + unseen)) if job.settled else 1.0
+        yield RareEstimate(**asdict(seen), samples=run.slots)
         size = min(max(size, run.slots // 2), 10**9)
 
 
-def _weighted(log_weights: Floats, paths: int, heaviest_possible: float) -> RareEstimate:
+def _weighted(log_weights: Floats, paths: int, skew: float = 1) -> RareEstimate:
     if not log_weights.size:
-        high = min(1.0, ZERO_COUNT_BOUND * heaviest_possible / max(paths, 1))
-        return RareEstimate(0.0, 0.0, high, status=NO_VIOLATION, method="tilted", samples=paths)
+        return RareEstimate(0.0, 0.0, 1.0, status=NO_VIOLATION, method="tilted", samples=paths)
     log_total = float(logsumexp(log_weights))
     shares = np.exp(log_weights - log_total)
     effective, largest = 1 / float((shares**2).sum()), float(shares.max())
@@ -113,54 +127,53 @@ def _weighted(log_weights: Floats, paths: int, heaviest_possible: float) -> Rare
     relative = math.sqrt(max(1 / effective - 1 / paths, 0) * paths / (paths - 1))
     factor = math.exp(student(math.ceil(effective)) * relative)
     sound = effective >= _ENOUGH_SAMPLES and largest <= _HEAVIEST
-    low, high = value / factor, min(1.0, max(value * factor, 1e-300))  # a float's range ends there
+    low, high = (
+        value / factor,
+        min(1.0, max(value * factor**skew, 1e-300)),
+    )  # a float's range ends there
     status = OK if sound else FEW_EPISODES
     found = len(shares), "tilted", paths, effective, largest
     return RareEstimate(min(value, 1.0), min(low, 1.0), high, value * relative, status, *found)
 
 
 def _fits(paths: TiltedPaths) -> bool:
-    row = paths.scenario.users * words(paths.scenario.servers)
-    return paths.slots * row <= _PATH_WORDS and paths.window.max() < LONGEST_WINDOW
+    scenario = paths.scenario
+    row = max(scenario.users * words(scenario.servers), scenario.servers)
+    return paths.slots * row <= _PATH_WORDS
 
 
-def _pilot(paths: TiltedPaths) -> bool:
+def _pilot(paths: TiltedPaths, rel_error: float) -> bool:
     """Fit the shares and lengthen the lead-in until starting empty no longer matters."""
+    tolerance = math.log(min(0.02, rel_error / 3))
     for attempt in range(12):
         weights, fragile = paths.run(_PILOT_PATHS << attempt // 4, check_lead=True)
         paths.adapt()
-        if fragile.size and logsumexp(fragile) - logsumexp(weights) > math.log(0.02):
+        if fragile.size and logsumexp(fragile) - logsumexp(weights) > tolerance:
             paths.lead *= 2
             if not _fits(paths):
                 return False
-        elif attempt and _weighted(weights, _PILOT_PATHS << 3, 1).effective_samples >= 15:
+        elif attempt and _weighted(weights, _PILOT_PATHS << 3).effective_samples >= 15:
             return True
     return not fragile.size
 
 
-def _tilted(job: _Job, may_yield: bool) -> Generator[RareEstimate, None, bool]:
+def _tilted(
+    job: _Job, paths: TiltedPaths, trusted: bool, may_yield: bool
+) -> Generator[RareEstimate, None, bool]:
     """Ever better estimates, each from a quarter more paths.
 
     Returns True if plain simulation should take over: the paths would be too long, or
     `may_yield` and plain simulation would have been done by now.
     """
-    scenario, b, seed, rel_error, _ = job.point
-    mixture = design(scenario, b)
-    if mixture is None:
-        if job.policy.oldest_first:
-            yield RareEstimate(0.0, 0.0, 0.0, 0.0, method="exact")
-        return True
-    history = job.policy.window if job.policy.rule == Rule.GREEDY else 0
-    lead = math.ceil(max(16, 5 * source_memory(scenario), 3 * history))
-    paths = TiltedPaths(scenario, job.policy, b, mixture, lead, seed, job.timed_tick)
+    rel_error = job.point.rel_error
     # The pilot's paths are set aside, so that the fitting cannot bias the estimate.
-    trusted = _fits(paths) and _pilot(paths) and job.policy.oldest_first
+    trusted &= _fits(paths) and _pilot(paths, rel_error)
     weights, count = np.empty(0), 0
     while _fits(paths):
         more = max(_PILOT_PATHS, count // 4)
         weights, count = np.concatenate([weights, paths.run(more)[0]]), count + more
         paths.adapt()
-        estimate = _weighted(weights, count, 1 / (PRIOR_SHARE * paths.prior[0]))
+        estimate = _weighted(weights, count, _SKEW if paths.contested else 1)
         yield estimate if trusted or not estimate.reliable else replace(estimate, status=UNVERIFIED)
         if estimate.meets(rel_error):
             return False
@@ -169,27 +182,81 @@ def _tilted(job: _Job, may_yield: bool) -> Generator[RareEstimate, None, bool]:
     return True
 
 
+def _paths(job: _Job) -> tuple[TiltedPaths, bool]:
+    """The tilted paths, and whether their mixture reaches far enough back."""
+    scenario, b, seed, *_ = job.point
+    mixture = design(scenario, b)
+    paths = TiltedPaths(scenario, job.policy, b, mixture, 0, seed, job.timed_tick)
+    history = job.policy.window if job.policy.rule == Rule.GREEDY else 0
+    forgetting = 10 * relaxation_time(scenario) - paths.longest - b
+    paths.lead = math.ceil(max(16, 5 * source_memory(scenario), 3 * history, forgetting))
+    return paths, mixture.complete
+
+
+def _always_stable(policy: Policy) -> bool:
+    """Whether it serves the oldest first and carries every load inside the throughput region."""
+    return policy.oldest_first and (policy.matching, policy.rule) != (Rule.DWM_N, Rule.NONE)
+
+
 def _estimates(job: _Job) -> Iterator[RareEstimate]:
-    plain, method = _plain(job), job.point.method
-    if method == "auto":
-        # A policy that does not serve the oldest first may violate in ways the tilt does not seek.
-        for _ in range(1 if job.policy.oldest_first else 8):
-            yield (seen := next(plain))
-        if seen.reliable or (seen.episodes and not job.policy.oldest_first):
-            method = "plain"
-    if method == "plain" or (yield from _tilted(job, may_yield=method == "auto")):
+    scenario, policy, plain = job.point.scenario, job.policy, _plain(job)
+    auto = job.point.method == "auto"
+    may_yield, seen = auto and not has_phases(scenario), _NOTHING
+    if job.point.method == "plain":
         yield from plain
+    if may_yield or not _always_stable(policy):
+        # Other policies may be unstable, or violate in ways that the tilt does not seek.
+        for _ in range(1 if _always_stable(policy) else 8):
+            seen = next(plain)
+            if auto:
+                yield seen
+            if policy.oldest_first and job.settled:
+                break
+    if may_yield and (seen.reliable or (seen.episodes and not policy.oldest_first)):
+        yield from plain
+    if policy.oldest_first and impossible(scenario, job.point.b):
+        yield RareEstimate(0.0, 0.0, 0.0, 0.0, method="exact")
+    paths, complete = _paths(job)
+    # Where paths are long, a fraction of the pilot's cost may be enough for a plain run.
+    while may_yield and paths.slots > _LONG_PATH and seen.samples < _PILOT_PATHS * paths.slots:
+        yield (seen := next(plain))
+        may_yield &= not seen.reliable
+    if auto and (seen.reliable or (may_yield and not complete)):
+        yield from plain
+    trusted = complete and (_always_stable(policy) or (policy.oldest_first and job.settled))
+    if (yield from _tilted(job, paths, trusted, may_yield)):
+        yield from plain
+
+
+def _widened(job: _Job, latest: list[RareEstimate]) -> RareEstimate:
+    """What is known when no estimate is sound, from the last one of each method."""
+    lows = [0.0]
+    for each in latest:
+        # An unbiased estimate is over 40 times its mean at most once in 40 (Markov's inequality).
+        weighty = each.status in (UNVERIFIED, NO_STEADY_STATE) and not has_phases(
+            job.point.scenario
+        )
+        lows.append(each.low if weighty else min(each.low, each.value / 40))
+    best = max(latest, key=lambda each: (each.status == NO_STEADY_STATE, each.value, each.method))
+    return replace(best, low=min(max(lows), best.value), high=max(job.ceiling, best.value))
 
 
 def _estimate(job: _Job) -> RareEstimate:
     if overload(job.point.scenario):
         return RareEstimate(1.0, 1.0, 1.0, 0.0, NO_STEADY_STATE, method="exact")
-    best = RareEstimate(math.nan, 0.0, 1.0, status=FEW_EPISODES)
+    latest: dict[str, RareEstimate] = {}
     with contextlib.suppress(TimeoutError):
-        for best in _estimates(job):
-            if best.meets(job.point.rel_error) or best.status == NO_STEADY_STATE:
+        for found in _estimates(job):
+            if found.meets(job.point.rel_error):
+                return found
+            if found.status == NO_STEADY_STATE and _always_stable(job.policy):
+                found = replace(found, status=FEW_EPISODES)  # it has one, and is slow to reach it
+            latest[found.method] = found
+            if found.status == NO_STEADY_STATE:
                 break
-    return best
+    if sound := [each for each in latest.values() if each.reliable]:
+        return min(sound, key=lambda each: each.rel_error)
+    return _widened(job, list(latest.values())) if latest else _NOTHING
 
 
 def measure(point: Point, seconds: float, policies: list[Policy], tick: Tick) -> list[RareEstimate]:

@@ -11,6 +11,8 @@ An outage of m cells spares the burst m packets, so θ aims at servers (t + b) -
 slots are the events of the paper's Theorem 1. Part slots matter to greedy policies, which give
 the first servers to older packets and do not take them back.
 
+`queues` adds the components in which a long queue decides.
+
 Chernoff bounds choose θ and φ and rank the components. They affect speed, never the mean.
 """
 
@@ -24,12 +26,14 @@ from numpy.typing import ArrayLike
 
 from simlib.kernels.backlog import Counts
 from simlib.model import Chains, Floats, Scenario
+from simlib.rare.queues import Queue, long_queues
 from simlib.theory.cumulants import LARGEST_TILT, log_mgf
 
-LONGEST_WINDOW = 20_000
+_WINDOWS = np.unique((20_000 ** (np.arange(208) / 159)).round().astype(np.int64))  # to 400,000
 _MARGIN = 10.0  # a component whose bound is e^-10 of the best is left out
 _MOST_OUTAGES = 48  # of each kind
 _PLAIN_SHARE = 0.05
+_SHORT = 8  # slots
 
 
 class Outage(NamedTuple):
@@ -52,10 +56,15 @@ class Component(NamedTuple):
 
 
 class Mixture(NamedTuple):
-    """The first component is the true law, and the first outage is none."""
+    """The first component is the true law, and the first outage is none.
+
+    `complete` is False if a violation may take longer to build up than the longest window.
+    """
 
     components: list[Component]
     outages: list[Outage]
+    queues: list[Queue]
+    complete: bool
 
 
 def _kinds(*columns: ArrayLike) -> tuple[Floats, Counts, Counts]:
@@ -75,7 +84,7 @@ class _Bounds:
         sending, batches = arrivals.chains(users), arrivals.batches(users)
         self.peak, self.largest = int(batches[sending.active > 0].sum()), scenario.largest_batch
         self.demand = float(scenario.arrival_rates.sum())
-        self.windows = np.unique(np.geomspace(1, LONGEST_WINDOW, 160).round().astype(np.int64))
+        self.windows = _WINDOWS
         self.tilts = np.r_[0, np.geomspace(1e-5, 12, 400)] / self.largest
         self.log_norms = np.zeros((len(self.windows), len(self.tilts)))
         kinds, _, counts = _kinds(*sending, batches)
@@ -152,13 +161,29 @@ def _own_queues(bounds: _Bounds, taken: ArrayLike, windows: ArrayLike) -> Iterat
             yield least + (spare > 0), [component], outage
 
 
+def _ragged(bounds: _Bounds, taken: Counts) -> Iterator[Candidate]:
+    """As `_own_queues` over one slot, but some servers past the first `taken` are gone as well.
+
+    Users with poor links leave gaps as they pick servers, over a stretch of a few times 1 / q.
+    """
+    stretch = round(2 * (1 / max(bounds.links.active.mean(), 1e-9) - 1))
+    for gone in taken.tolist() if stretch > 2 else []:
+        cells = bounds.servers * (bounds.b + 1) - gone
+        costs, tilts = bounds.burst(cells)
+        component = bounds.component(0, tilts[0])
+        cost = costs[0] + bounds.outage(cells, -0.7, 1, component.tilt)[0]
+        for more in (stretch, 2 * stretch):
+            shorter = max(cells - more, bounds.servers * bounds.b, 1)
+            yield cost, [component], bounds.outage(shorter, -0.7, 1, component.tilt)[1]
+
+
 def _scaled(components: list[Component], total: float) -> list[Component]:
     factor = total / (sum(each.share for each in components) or 1)
     return [each._replace(share=each.share * factor) for each in components]
 
 
-def design(scenario: Scenario, b: int) -> Mixture | None:
-    """The mixture for a scenario, or None if neither bursts nor outages can delay a packet."""
+def design(scenario: Scenario, b: int) -> Mixture:
+    """The mixture for a scenario: the true law alone if no way to a violation is found."""
     bounds, servers = _Bounds(scenario, b), scenario.servers
     burst_cost, bursts = bounds.bursts(0, most=60)
     slots = np.linspace(1, b, min(b, 16)).round().astype(int) * servers
@@ -173,17 +198,16 @@ def design(scenario: Scenario, b: int) -> Mixture | None:
         *_own_queues(bounds, [usual // 2, usual], windows[1:]),
     ]
     best, outages, struck = burst_cost, [Outage(0, 0.0, 0, np.zeros(scenario.users))], []
-    for candidates in (whole, parts):
+    for candidates in (whole, parts, [*_ragged(bounds, part[1::2])]):
         candidates.sort(key=lambda candidate: candidate[0])
-        best, kind = min(best, candidates[0][0]), []
+        best, kind = min([best, *(each[0] for each in candidates[:1])]), []
         for cost, components, outage in candidates[:_MOST_OUTAGES]:
             if cost < best + _MARGIN:
                 tied = [each._replace(outage=len(outages)) for each in components]
                 kind += _scaled(tied, math.exp((best - cost) / 3))
                 outages.append(outage)
         struck += _scaled(kind, 0.25)
-    if math.isinf(best):
-        return None
+    queues = long_queues(scenario, b, _WINDOWS, best + _MARGIN)
     if burst_cost < best + 3 * _MARGIN:
         bursts = _scaled(bursts, 5)
         # Servers that idle, once or in every slot, let a smaller burst do.
@@ -192,5 +216,17 @@ def design(scenario: Scenario, b: int) -> Mixture | None:
             cost, more = bounds.bursts(spared, most=15)
             bursts += more * (cost < burst_cost + _MARGIN)
         struck += _scaled(bursts, 1)
-    plain = bounds.component(0, 0, _PLAIN_SHARE)
-    return Mixture([plain, *_scaled(struck, 1 - _PLAIN_SHARE)], outages)
+    # Queues that the outages' short windows already cover would only thin out the rest.
+    queues = [each for each in queues if each.sets.shape[1] > 1 or each.window.max() > _SHORT]
+    odds = np.exp([min(best - each.cost, 6) / 3 for each in queues])
+    odds /= max(1, odds.sum() / 4)  # the other kinds keep a fair part
+    scale = (1 - _PLAIN_SHARE) / (bool(struck) + odds.sum() or 1)
+    queues = [
+        each._replace(share=each.share * odd * scale)
+        for each, odd in zip(queues, odds, strict=True)
+    ]
+    plain = bounds.component(0, 0, _PLAIN_SHARE if struck or queues else 1)
+    reach = [burst_cost < best + _MARGIN and bounds.burst(0)[0][-1] < burst_cost + _MARGIN]
+    reach += [each.window[-1] == _WINDOWS[-1] for each in queues]
+    complete = bool(struck or queues) and not any(reach)
+    return Mixture([plain, *_scaled(struck, scale)], outages, queues, complete)

@@ -16,6 +16,7 @@ from simlib.estimates import NO_STEADY_STATE
 from simlib.model import Scenario
 from simlib.policies import Policies, Policy, PolicyLike, resolve, resolve_all
 from simlib.progress import progress_bar
+from simlib.rare import estimator
 from simlib.rare.estimator import UNVERIFIED, Point, RareEstimate, measure
 from simlib.runs import checked_thresholds, labelled_scenarios
 from simlib.theory.region import overload
@@ -56,12 +57,15 @@ def rare_estimates(
     executor, workers = checked_executor(executor), checked_workers(workers)
     store = None if cache is None else Cache(cache)
     found: dict[int, RareEstimate] = {}
+    keys: dict[int, str] = {}
     if store:
         named = {policy.name: policy for _, policy in cases}
         described = {name: policy_key(policy) for name, policy in named.items()}
-        keys = [key_of(point, described[policy.name]) for point, policy in cases]
-        stored = (store.load(key, stored_estimate) for key in keys)
-        found = {index: each for index, each in enumerate(stored) if each is not None}
+        for index, (point, policy) in enumerate(cases):
+            if (known := described[policy.name]) is not None:
+                keys[index] = key_of(point, known | {"estimator": estimator.VERSION})
+        stored = {index: store.load(key, stored_estimate) for index, key in keys.items()}
+        found = {index: each for index, each in stored.items() if each is not None}
     missing = [index for index in range(len(cases)) if index not in found]
     # The largest first, so that no core is left alone with one at the end.
     missing.sort(key=lambda index: -cases[index][0].scenario.users)
@@ -76,7 +80,7 @@ def rare_estimates(
         for number, [estimate] in results:
             found[index := missing[number]] = estimate
             # One that fell short depends on the time that it had, and more time may mend it.
-            if store and estimate.meets(cases[index][0].rel_error):
+            if store and index in keys and estimate.meets(cases[index][0].rel_error):
                 store.store(keys[index], asdict(estimate))
             advance(1)
     return [found[index] for index in range(len(cases))]
@@ -90,7 +94,7 @@ def _warn_if_short(point: Point, policy: Policy, estimate: RareEstimate) -> None
         caveat = overload(scenario) or "the backlog kept growing, so there is no steady state"
     elif estimate.status == UNVERIFIED:
         caveat = (
-            "the tilt looks for bursts and outages shortly before the violation; this policy or "
+            "the tilt looks for bursts, outages and long queues; this policy or "
             "scenario may also violate in other ways, so the true value may be higher"
         )
     elif not estimate.reliable:
@@ -116,9 +120,10 @@ def rare_violation(
 
     A short plain run decides: if it sees enough violations it is continued, and otherwise paths
     are drawn from a mixture of tilted laws and weighted. `method` ("plain" or "tilted") forces
-    the choice. A warning says so if `seconds` run out first or the estimate is not sound. The
-    result depends on `seed` alone unless the time runs out. `cache` is a folder that keeps the
-    estimates which came with no warning.
+    the choice. A warning says so if `seconds` run out first or the estimate is not sound, and the
+    interval of an unsound one spans all that is still possible. The result depends on `seed` alone
+    unless the time runs out. `cache` is a folder that keeps the estimates which came with no
+    warning.
     """
     case = checked_point(scenario, b, seed, rel_error, method), resolve(policy)
     [estimate] = rare_estimates([case], seconds, cache)
