@@ -82,8 +82,10 @@ def test_one_users_own_long_queue(cell, b):
 
 
 def test_two_users_who_share_few_links():
-    found = sl.rare_violation(PAIR, "d-ssg", 8, 1, 0.05, seconds=600)
-    assert right(found, two_users.solve(PAIR, 8).violation)
+    exact = two_users.solve(PAIR, 8).violation
+    found = [sl.rare_violation(PAIR, "d-ssg", 8, seed, 0.3, seconds=600) for seed in range(30)]
+    assert sum(each.reliable and each.low <= exact <= each.high for each in found) >= 27
+    assert np.mean([each.value for each in found]) == pytest.approx(exact, rel=0.05, abs=0)
 
 
 @pytest.mark.parametrize(
