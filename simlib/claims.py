@@ -44,7 +44,9 @@ def write_table(root: Path) -> Path:
             "| Where | Claim | Check | Measured | Verdict |",
             "| --- | --- | --- | --- | --- |",
         ]
-        for *cells, outcome in pd.read_csv(path, dtype=str, keep_default_na=False).itertuples(index=False):
+        for *cells, outcome in pd.read_csv(path, dtype=str, keep_default_na=False).itertuples(
+            index=False
+        ):
             row = [cell.replace("|", "\\|") for cell in cells] + [f"**{outcome}**"]
             lines.append(f"| {' | '.join(row)} |")
     page = root / "docs" / "claims.md"

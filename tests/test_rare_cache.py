@@ -1,6 +1,7 @@
 """Rare-event estimates are kept, reused and shipped like a sweep's pieces."""
 
 import multiprocessing
+import threading
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import asdict
 
@@ -94,9 +95,17 @@ def test_processes_and_python_policies_change_no_number():
     assert shipped.equals(rare_sweep([CELL], ["d-ssg", "dwm"], 8, 1, 0.3))
 
 
-def test_a_policy_that_cannot_be_captured_is_not_kept(tmp_path, monkeypatch):
-    monkeypatch.setattr(violation, "policy_key", lambda policy: None)
-    assert sl.rare_violation(**USUAL, cache=tmp_path).reliable
+def test_a_policy_that_cannot_be_captured_is_not_kept(tmp_path):
+    lock = threading.Lock()
+
+    def locked(delays, connected):
+        with lock:
+            return sl.definitions.d_ssg(delays, connected)
+
+    with pytest.warns(sl.SimlibWarning, match="cannot be copied"):
+        assert sl.rare_violation(
+            sl.paper.homogeneous(3), locked, 0, 1, 0.5, cache=tmp_path
+        ).reliable
     assert not list(tmp_path.iterdir())
 
 

@@ -1,6 +1,5 @@
 """Run a policy on paths drawn from the mixture, and weight those that end in a violation."""
 
-import functools
 import itertools
 from collections.abc import Iterator
 from typing import Any
@@ -60,8 +59,10 @@ class TiltedPaths:
         self.sending, self.fading = (np.array([*each, each.active]) for each in (sending, fading))
         self.arrivals = ArrivalSampler(sending, arrivals.batches(users), own)
         self.links = link_sampler(fading, servers, links)
-        self.new_downlink = functools.partial(Downlink, policy, users, servers, tick)
-        self.downlink = self.new_downlink()
+        self.downlinks = (
+            Downlink(policy, users, servers, tick, (seed, 2, b, turn)) for turn in itertools.count()
+        )
+        self.downlink = next(self.downlinks)
         columns = map(np.array, zip(*mixture.components, strict=True))
         self.window, self.tilt, self.log_norm, self.outage, prior = columns
         # The queues' components follow the others, queue by queue.
@@ -171,7 +172,7 @@ class TiltedPaths:
         rows = len(sending) * self.slots
         block = Block(*self.arrivals.list(sending.reshape(rows, -1)), links.reshape(rows, -1))
         if self.downlink.backlog.marks[NOW] + rows > limits.PATH_SLOTS:
-            self.downlink = self.new_downlink()
+            self.downlink = next(self.downlinks)
         max_delay = self.downlink.run(block, period=self.slots)[0]
         return np.flatnonzero(max_delay[self.slots - 1 :: self.slots] > self.b)
 

@@ -55,14 +55,16 @@ def rare_estimates(
     """Each case's estimate, with no warning if it falls short."""
     seconds = checks.positive("seconds", seconds)
     executor, workers = checked_executor(executor), checked_workers(workers)
+    if not all(policy.portable for _, policy in cases):
+        executor, workers = None, 1
     store = None if cache is None else Cache(cache)
     found: dict[int, RareEstimate] = {}
     keys: dict[int, str] = {}
     if store:
         named = {policy.name: policy for _, policy in cases}
-        described = {name: policy_key(policy) for name, policy in named.items()}
+        described = {name: policy_key(each) for name, each in named.items() if each.portable}
         for index, (point, policy) in enumerate(cases):
-            if (known := described[policy.name]) is not None:
+            if known := described.get(policy.name):
                 keys[index] = key_of(point, known | {"estimator": estimator.VERSION})
         stored = {index: store.load(key, stored_estimate) for index, key in keys.items()}
         found = {index: each for index, each in stored.items() if each is not None}
