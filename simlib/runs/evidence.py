@@ -94,7 +94,7 @@ class Evidence:
         """Judge a share of delays above b. Where none or all were, the interval takes in what the
         run cannot have met."""
         unseen = self._spells(users, b)[0]
-        if estimate.status == NO_VIOLATION or estimate.value == 1:
+        if estimate.status == NO_VIOLATION or (estimate.value == 1 and self.steady):
             draws = min(self.slots / self.relaxation, self.phases or math.inf)
             reach = max(estimates.ZERO_COUNT_BOUND / draws, unseen, self._unvisited(users))
             low, high = min(estimate.low, 1 - reach), max(estimate.high, reach)
