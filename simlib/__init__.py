@@ -5,7 +5,17 @@ from simlib.checks import SimlibWarning
 from simlib.dimensioning import channels_needed, users_admitted
 from simlib.engine.paths import replay, sample_path, schedule
 from simlib.estimates import Estimate
-from simlib.model import IidArrivals, IidChannels, MarkovArrivals, MarkovChannels, Scenario
+from simlib.model import (
+    FrameArrivals,
+    IidArrivals,
+    IidChannels,
+    MarkovArrivals,
+    MarkovChannels,
+    PoissonArrivals,
+    RateChannels,
+    Scenario,
+)
+from simlib.model.fading import fading_channels
 from simlib.policies import greedy_policy
 from simlib.rare.violation import rare_violation
 from simlib.sweeps import simulate, sweep
@@ -19,14 +29,18 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Estimate",
+    "FrameArrivals",
     "IidArrivals",
     "IidChannels",
     "MarkovArrivals",
     "MarkovChannels",
+    "PoissonArrivals",
+    "RateChannels",
     "Scenario",
     "SimlibWarning",
     "channels_needed",
     "definitions",
+    "fading_channels",
     "fit_arrivals",
     "greedy_policy",
     "paper",

@@ -15,7 +15,7 @@ import numpy as np
 
 from simlib import checks, engine, paper
 from simlib.engine.pieces import Piece, run_piece
-from simlib.engine.tally import HISTOGRAMS, Tally, empty_histogram
+from simlib.engine.tally import HISTOGRAMS, Tally, plain_fields
 from simlib.files import write_atomically
 from simlib.model import Trace
 from simlib.policies import Policy
@@ -51,6 +51,8 @@ def policy_key(policy: Policy) -> dict[str, Any]:
 def _described(source: Any) -> Any:
     if isinstance(source, Trace):
         return {"Trace": {"shape": source.shape, "sha256": source.digest}}
+    if isinstance(source, tuple):
+        return list(map(_described, source))
     return {type(source).__name__: dataclasses.asdict(source)}
 
 
@@ -63,6 +65,8 @@ def key_of(piece: Any, policy: dict[str, Any]) -> str:
         "arrivals": _described(scenario.arrivals),
         "channels": _described(scenario.channels),
     }
+    if scenario.deadline is not None:
+        described |= {"deadline": scenario.deadline, "drop": scenario.drop}
     whole = piece._asdict() | {"scenario": described, "policy": policy, "engine": engine.VERSION}
     return json.dumps(whole, sort_keys=True)
 
@@ -103,7 +107,7 @@ def read_piece(path: str | Path, decode: Callable[[Arrays], Any] = unpacked) -> 
     if (found := arrays.pop("format")) not in (1, FORMAT):
         raise ValueError(f"it has format {found}, and this release reads 1 to {FORMAT}")
     if found == 1 and "packets" in arrays:  # a tally; estimates are alike in both formats
-        arrays |= {"waiting": empty_histogram(), "paths": np.ones(1, np.int64)}
+        arrays |= plain_fields()
     return arrays.pop("key").tobytes().decode(), decode(arrays)
 
 

@@ -93,9 +93,7 @@ def _require(name: str, array: NDArray[Any], good: NDArray[np.bool_], expected: 
 
 def probabilities(name: str, value: Any) -> NDArray[np.float64]:
     """Numbers in [0, 1], of any shape."""
-    array = numeric(name, value, "between 0 and 1").astype(float)
-    _require(name, array, (array >= 0) & (array <= 1), "between 0 and 1")
-    return array
+    return reals(name, value, 0, 1)
 
 
 def probability(name: str, value: Any) -> float:
@@ -106,23 +104,23 @@ def probability(name: str, value: Any) -> float:
     return float(array)
 
 
-def whole_numbers(name: str, value: Any, low: int, high: int) -> NDArray[Any]:
+def reals(name: str, value: Any, low: float, high: float) -> NDArray[np.float64]:
+    """Numbers in [low, high], of any shape."""
+    expected = f"between {low:,} and {high:,}"
+    array = numeric(name, value, expected).astype(float)
+    _require(name, array, (array >= low) & (array <= high), expected)
+    return array
+
+
+def whole_numbers(name: str, value: Any, low: int, high: int, expected: str = "") -> NDArray[Any]:
     """Whole numbers in [low, high], of any shape, in the dtype they came in."""
-    expected = f"whole numbers from {low:,} to {high:,}"
+    expected = expected or f"whole numbers from {low:,} to {high:,}"
     array = numeric(name, value, expected)
     good = (array >= low) & (array <= high)
     if array.dtype.kind == "f":
         good &= array == np.floor(array)
     _require(name, array, good, expected)
     return array
-
-
-def on_off(name: str, value: Any) -> NDArray[np.bool_]:
-    """Booleans, or zeros and ones, of any shape."""
-    array = numeric(name, value, "0/1 or True/False")
-    if array.dtype.kind != "b":
-        _require(name, array, (array == 0) | (array == 1), "0/1 or True/False")
-    return array.astype(bool, copy=False)
 
 
 def instance(name: str, value: Any, kinds: type | tuple[type, ...]) -> None:

@@ -3,10 +3,13 @@
 A policy maps `delays` (a list per queue, oldest first) and `connected` (users x servers, the
 paper's C_ij) to the queue that each server takes a packet from, -1 where it sends nothing.
 Empty queues never compete, and ties go to the smallest index.
+
+The paper's policies come first. Links that carry several packets are beyond the paper: there a
+policy is `greedy` with one of the weights at the end.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +20,17 @@ Assignment = NDArray[np.int64]
 Definition = Callable[[Delays, Connected], Any]
 
 
+NEEDS_ON_OFF = (
+    "needs ON-OFF links: once a server can carry several packets, packets no longer match servers "
+    "one to one, and the rule has no exact fast form"
+)
+
+
+def has_rates(connected: NDArray[Any]) -> bool:
+    """Whether some link carries more than one packet."""
+    return connected.dtype != bool and bool(connected.max(initial=0) > 1)
+
+
 def head_of_line(delays: Delays) -> NDArray[np.int64]:
     """W_i for every queue, with -1 for an empty one."""
     return np.array([queue[0] if len(queue) else -1 for queue in delays])
@@ -24,6 +38,8 @@ def head_of_line(delays: Delays) -> NDArray[np.int64]:
 
 def d_ssg(delays: Delays, connected: Connected) -> Assignment:
     """Each server in turn takes the connected queue with the largest head-of-line delay."""
+    if has_rates(connected):
+        return greedy(d_ssg_weight, delays, connected)
     queues, head = [list(queue) for queue in delays], head_of_line(delays)
     assignment = np.full(connected.shape[1], -1)
     for server, linked in enumerate(connected.T):
@@ -38,6 +54,8 @@ def d_ssg(delays: Delays, connected: Connected) -> Assignment:
 
 def d_qsg(delays: Delays, connected: Connected) -> Assignment:
     """The oldest packet that reaches a free server takes the first such server, repeatedly."""
+    if has_rates(connected):
+        raise ValueError(f"D-QSG {NEEDS_ON_OFF}")
     assignment = np.full(connected.shape[1], -1)
     for user, _ in packet_order(delays):
         usable = connected[user] & (assignment < 0)
@@ -48,6 +66,8 @@ def d_qsg(delays: Delays, connected: Connected) -> Assignment:
 
 def q_ssg(delays: Delays, connected: Connected) -> Assignment:
     """Each server in turn takes the connected queue with the most packets remaining."""
+    if has_rates(connected):
+        return greedy(q_ssg_weight, delays, connected)
     lengths = np.array([len(queue) for queue in delays])
     assignment = np.full(connected.shape[1], -1)
     for server, linked in enumerate(connected.T):
@@ -67,6 +87,8 @@ def d_mws_choices(delays: Delays, connected: Connected) -> Assignment:
 
 def d_mws(delays: Delays, connected: Connected) -> Assignment:
     """All servers choose at once; those beyond their queue's length are wasted."""
+    if has_rates(connected):
+        return greedy(d_ssg_weight, delays, connected, update=False)
     assignment = d_mws_choices(delays, connected)
     for user in np.unique(assignment[assignment >= 0]):
         assignment[np.flatnonzero(assignment == user)[len(delays[user]) :]] = -1
@@ -82,6 +104,8 @@ def packet_order(delays: Delays) -> list[tuple[int, int]]:
 def _matching(packets: list[tuple[int, int]], connected: Connected) -> Assignment:
     import networkx as nx  # slow to import, and only the definitions need it
 
+    if has_rates(connected):
+        raise ValueError(f"a matching {NEEDS_ON_OFF}")
     servers = connected.shape[1]
     graph = nx.Graph()
     for rank, (user, _) in enumerate(packets):
@@ -140,3 +164,95 @@ def m_lwdf(user: int, delay: int, length: int, throughput: float, last: int) -> 
 def round_robin(user: int, delay: int, length: int, throughput: float, last: int) -> float:
     """Score the queue that has waited longest for its turn highest; a turn is one packet."""
     return -last
+
+
+class Queues(NamedTuple):
+    """What a weight may read, with an entry for each queue."""
+
+    delay: NDArray[np.int64]  # W, or -1 for an empty queue
+    length: NDArray[np.int64]  # Q
+    throughput: NDArray[np.float64]  # R
+    deadline: NDArray[np.int64]  # d, or -1 for none
+    last_served: NDArray[np.int64]
+
+    @property
+    def budget(self) -> NDArray[np.int64]:
+        """d as a divisor: 1 where it is 0 or absent."""
+        return np.maximum(self.deadline, 1)
+
+
+def greedy(
+    weight: Callable[[Queues, NDArray[Any]], NDArray[Any]],
+    delays: Delays,
+    rates: NDArray[Any],
+    throughput: Any = 1e-9,
+    deadline: Any = -1,
+    last_served: Any = 0,
+    update: bool = True,
+) -> Assignment:
+    """Each server in turn takes the queue of largest `weight(queues, its rates)`, and sends as
+    much of it as its rate allows. Ties go to the higher rate, then to the smallest index.
+
+    Without `update`, all choose on the queues as they were at the start of the slot.
+    """
+    left, assignment = [list(queue) for queue in delays], np.full(rates.shape[1], -1)
+    history = [np.resize(each, len(delays)) for each in (throughput, deadline, last_served)]
+    for server, rate in enumerate(rates.T.astype(int)):
+        seen = left if update else delays
+        queues = Queues(head_of_line(seen), np.array([len(queue) for queue in seen]), *history)
+        rivals = np.flatnonzero(rate * queues.length)
+        if rivals.size:
+            with np.errstate(divide="ignore", invalid="ignore"):  # of queues that do not compete
+                weights = weight(queues, rate)
+            user = max(rivals, key=lambda each: (weights[each], rate[each]))
+            if sent := min(rate[user], len(left[user])):
+                assignment[server], left[user] = user, left[user][sent:]
+                queues.last_served[user] = queues.last_served.max() + sent
+    return assignment
+
+
+def d_ssg_weight(queues: Queues, rate: NDArray[Any]) -> NDArray[Any]:
+    """(W + 1) r: our extension of D-SSG and D-MWS, not the paper's. The 1 lets fresh packets use
+    their best links."""
+    return (queues.delay + 1) * rate
+
+
+def q_ssg_weight(queues: Queues, rate: NDArray[Any]) -> NDArray[Any]:
+    """Q r: Q-SSG, and without updates the classical MaxWeight."""
+    return queues.length * rate
+
+
+def max_rate_weight(queues: Queues, rate: NDArray[Any]) -> NDArray[Any]:
+    """r."""
+    return rate
+
+
+def proportional_fair_weight(queues: Queues, rate: NDArray[Any]) -> NDArray[Any]:
+    """r / R."""
+    return rate / queues.throughput
+
+
+def round_robin_weight(queues: Queues, rate: NDArray[Any]) -> NDArray[Any]:
+    """The queue that was served least recently; a turn is one server."""
+    return -queues.last_served
+
+
+def m_lwdf_weight(queues: Queues, rate: NDArray[Any]) -> NDArray[Any]:
+    """W r / (R d)."""
+    return queues.delay * rate / (queues.throughput * queues.budget)
+
+
+def edf_weight(queues: Queues, rate: NDArray[Any]) -> NDArray[Any]:
+    """W - d: earliest deadline first. Users with no deadline come last."""
+    return queues.delay - np.where(queues.deadline < 0, 2**40, queues.deadline)
+
+
+def exp_rule_weight(queues: Queues, rate: NDArray[Any]) -> NDArray[Any]:
+    """The logarithm of exp((6 W / d) / (1 + √(mean W of waiting users))) r / R."""
+    calm = 1 / (1 + np.sqrt(queues.delay[queues.length > 0].mean()))
+    return np.log(rate) + (6 * queues.delay / queues.budget * calm - np.log(queues.throughput))
+
+
+def log_rule_weight(queues: Queues, rate: NDArray[Any]) -> NDArray[Any]:
+    """ln(1.1 + 5 W / d) r / R."""
+    return np.log(1.1 + 5 * queues.delay / queues.budget) * rate / queues.throughput

@@ -148,6 +148,8 @@ def run_frames(
         else policy
     )
     greedy = checks.choice("policy", name, ("g-fbs", "fbs")) == "g-fbs"
+    if scenario.top_rate > 1 or scenario.drop:
+        raise ValueError(f"{name} is defined for ON-OFF links with no drops, as in the paper")
     n = scenario.users
     if scenario.servers != n:
         raise ValueError(f"frames need as many servers as users, got {scenario.servers} and {n}")

@@ -17,6 +17,8 @@ def slot_states(
     scenario: Scenario, policy: PolicyLike, slots: int, seed: int = 0
 ) -> Iterator[tuple[Delays, Connected, Assignment]]:
     """The delays and links that a policy meets along a path, with its assignment."""
+    if scenario.drop:
+        raise ValueError("slot_states follows every packet, so it needs a scenario with no drops")
     run = follow(scenario, policy, slots, seed)
     delays: list[list[int]] = [[] for _ in range(scenario.users)]
     for t, (counts, connected) in enumerate(sample_slots(scenario, slots, seed)):

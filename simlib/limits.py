@@ -3,6 +3,9 @@
 USERS = 8_192
 SERVERS = 8_192
 BATCH = 1_000_000  # packets that one user receives in one slot
+RATE = 65_535  # packets that one link carries in one slot
+STATES = 64  # of a link
+DEADLINE = 10**9
 SLOTS = 10**11
 PATH_SLOTS = 2 * 10**9  # one unbroken path: arrival slots are stored in 32 bits
 BACKLOG_BATCHES = 2**26  # waiting (user, arrival slot) pairs, 16 bytes each

@@ -11,6 +11,7 @@ from typing import Any
 from simlib import checks, definitions, scores
 from simlib.definitions import Definition
 from simlib.kernels.serve import Rule
+from simlib.kernels.weighted import Weight
 from simlib.snapshots.capture import CaptureError, Snapshot, snapshot
 from simlib.snapshots.compiling import signature
 
@@ -23,7 +24,8 @@ class Policy:
 
     `function` is the readable definition, or for a greedy policy the score. `oldest_first` says
     that violations come from bursts and outages, which is what the rare-event tilt looks for.
-    What runs of an own policy, and what the cache knows it by, is its `snapshot`.
+    What runs of an own policy, and what the cache knows it by, is its `snapshot`. `weight` is its
+    form for links with rates.
     """
 
     name: str
@@ -36,11 +38,21 @@ class Policy:
     window: float = field(default=WINDOW, repr=False)
     built_in: bool = field(default=True, repr=False)
     snapshot: Snapshot | None = field(default=None, repr=False)
+    weight: Weight = field(default=Weight.NONE, repr=False)
 
     @property
     def portable(self) -> bool:
         """Whether it can be cached and run in another process."""
         return self.built_in or self.snapshot is not None
+
+    def check_links(self, top_rate: int) -> None:
+        """Refuse links that the policy has no meaning for."""
+        if top_rate > 1 and self.built_in and not self.weight:
+            others = ", ".join(row.name for row in TABLE if row.weight)
+            raise ValueError(
+                f"policy {self.name!r} {definitions.NEEDS_ON_OFF}. These links have rates up to "
+                f"{top_rate}; the policies for them are {others}"
+            )
 
     def __reduce__(self) -> tuple[Any, ...]:
         if self.snapshot:  # `function` would be pickled by name, and found stale or not at all
@@ -73,7 +85,7 @@ Policies = PolicyLike | Iterable[PolicyLike] | Mapping[str, PolicyLike]
 
 _NONE, _MATCHING = Rule.NONE, "O(n^{2.5} \\log n)"
 # Plots take colours and markers from a policy's position, so new rows go at the end.
-TABLE = (
+_ROWS = (
     Policy("d-ssg", "D-SSG", definitions.d_ssg, _NONE, Rule.D_SSG, "2n^2+2n", True),
     Policy("dwm", "DWM", definitions.dwm, Rule.DWM, _NONE, "O(n^5)", True),
     Policy("hybrid", "Hybrid", definitions.hybrid, Rule.DWM_N, Rule.D_MWS, _MATCHING, True),
@@ -95,7 +107,26 @@ TABLE = (
     ),
     Policy("m-lwdf", "M-LWDF", definitions.m_lwdf, _NONE, Rule.GREEDY),
     Policy("round-robin", "Round robin", definitions.round_robin, _NONE, Rule.GREEDY),
+    Policy("max-weight", "MaxWeight", definitions.q_ssg_weight, _NONE, Rule.WEIGHTED),
+    Policy("max-rate", "Max rate", definitions.max_rate_weight, _NONE, Rule.WEIGHTED),
+    Policy("edf", "EDF", definitions.edf_weight, _NONE, Rule.WEIGHTED),
+    Policy("exp-rule", "EXP rule", definitions.exp_rule_weight, _NONE, Rule.WEIGHTED),
+    Policy("log-rule", "LOG rule", definitions.log_rule_weight, _NONE, Rule.WEIGHTED),
 )
+_WEIGHTS = {
+    "d-ssg": Weight.DELAY,
+    "q-ssg": Weight.LENGTH,
+    "d-mws": Weight.FIRST_DELAY,
+    "proportional-fair": Weight.FAIR,
+    "m-lwdf": Weight.LWDF,
+    "round-robin": Weight.TURN,
+    "max-weight": Weight.FIRST_LENGTH,
+    "max-rate": Weight.RATE,
+    "edf": Weight.EARLIEST,
+    "exp-rule": Weight.EXP,
+    "log-rule": Weight.LOG,
+}
+TABLE = tuple(replace(row, weight=_WEIGHTS.get(row.name, Weight.NONE)) for row in _ROWS)
 
 
 def _plain(name: str) -> str:
@@ -128,12 +159,17 @@ def greedy_policy(
     never falling below 1e-9. A fifth parameter, if the score has one, receives `last_served`:
     the serial number of the user's latest packet among all packets sent, 0 before its first.
 
+    With keyword-only parameters `rate` or `deadline` and no default for them, it also receives
+    the rate of the link in question, and the user's deadline (0 if it has none). On links with
+    rates, ties go to the higher rate first.
+
     The score is compiled now, with the current values of the variables that it reads.
     """
     window = checks.real("window", window, 1)
     policy = _own(score, name, Rule.GREEDY, window)
     frozen = scores.freeze(score, policy.name)
-    return replace(policy, function=frozen.load(), snapshot=frozen)
+    weight = Weight.OWN_WITH_RATE if "rate" in scores.keywords(score) else Weight.OWN
+    return replace(policy, function=frozen.load(), snapshot=frozen, weight=weight)
 
 
 def _captured(policy: Policy) -> Policy:

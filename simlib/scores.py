@@ -18,6 +18,7 @@ from simlib.snapshots.capture import CaptureError, Snapshot, snapshot
 from simlib.snapshots.compiling import compiled, signature
 
 Score = Callable[..., float]
+ARGUMENTS = ("user", "delay", "length", "throughput", "last_served", "rate", "deadline")
 
 
 class MachineCode(NamedTuple):
@@ -25,7 +26,7 @@ class MachineCode(NamedTuple):
 
     entry: Any  # a cfunc, which gives NaN if the score fails
     function: Score  # the same for Python to call, which raises instead
-    parameters: int
+    parameters: tuple[str, ...]  # those of ARGUMENTS that it takes
 
     @property
     def address(self) -> int:
@@ -38,17 +39,27 @@ _COMPILED: dict[Snapshot | Score, MachineCode] = {}
 _COMPILING = threading.Lock()
 
 
-def takes_last_served(score: Score) -> bool:
-    """Whether a score has the optional fifth parameter, without a default."""
+def keywords(score: Score) -> list[str]:
+    """Which of `rate` and `deadline` a score asks for: keyword-only, and with no default."""
+    asked = [
+        name
+        for name, each in signature(score).parameters.items()
+        if each.kind is each.KEYWORD_ONLY and each.default is each.empty
+    ]
+    return [name for name in ARGUMENTS[5:] if name in asked]
+
+
+def _taken(score: Score) -> tuple[str, ...]:
+    """The arguments that a score is to be given."""
     for count in (4, 5):
         try:
-            signature(score).bind(*range(count))
+            signature(score).bind(*range(count), **dict.fromkeys(keywords(score)))
         except TypeError:
             continue
-        return count == 5
+        return (*ARGUMENTS[:count], *keywords(score))
     raise TypeError(
-        "score must take (user, delay, length, throughput), optionally followed by last_served, "
-        f"but {getattr(score, '__name__', 'it')} takes {signature(score)}"
+        "score must take (user, delay, length, throughput), optionally followed by last_served "
+        f"and by *, rate, deadline; but {getattr(score, '__name__', 'it')} takes {signature(score)}"
     )
 
 
@@ -59,7 +70,12 @@ def freeze(score: Score, name: str) -> Snapshot:
         raise TypeError(
             f"score must be a plain function (def, lambda or partial), got {checks.show(score)}"
         )
-    takes_last_served(score)
+    fifth = [*signature(score).parameters][4:5]
+    if "last_served" in _taken(score) and fifth in (["rate"], ["deadline"]):
+        checks.warn(
+            f"score {name} will get last_served as its fifth parameter, {fifth[0]!r}; "
+            f"to get the {fifth[0]}, write `*, {fifth[0]}`"
+        )
     try:
         frozen = snapshot(score)
     except CaptureError as error:
@@ -77,31 +93,34 @@ def freeze(score: Score, name: str) -> Snapshot:
 
 
 def _compile(score: Snapshot) -> MachineCode:
-    inner, count = compiled(score), 5 if takes_last_served(score.load()) else 4
-
-    def as_float(user: int, delay: int, length: int, throughput: float, last: int) -> Any:
-        return inner(*(user, delay, length, throughput, last)[:count])
-
+    taken = _taken(score.load())
+    passed = ", ".join(f"{name}={name}" if name in ARGUMENTS[5:] else name for name in taken)
+    # numba cannot unpack keywords, so the call is written out.
+    as_float = eval(f"lambda {', '.join(ARGUMENTS)}: inner({passed})", {"inner": compiled(score)})
     # With the result declared a float, an integer that would be rounded is an error.
     exact: Score = checked(as_float, SCORE)
 
-    def guarded(user: int, delay: int, length: int, throughput: float, last: int) -> float:
+    def guarded(
+        user: int, delay: int, length: int, past: float, last: int, r: int, d: int
+    ) -> float:
         # An exception cannot cross into the kernel; NaN stops it, and Python then finds the cause.
         try:
-            return exact(user, delay, length, throughput, last)
+            return exact(user, delay, length, past, last, r, d)
         except Exception:
             return math.nan
 
-    return MachineCode(numba.cfunc(SCORE)(guarded), exact, count)
+    return MachineCode(numba.cfunc(SCORE)(guarded), exact, taken)
+
+
+def _built_in(score: Score) -> MachineCode:
+    # In C's calling convention a function may ignore the last arguments that it is given.
+    entry = numba.cfunc(SCORE.return_type(*SCORE.args[:5]), cache=CACHE)(score)
+    return MachineCode(entry, score, ARGUMENTS[:5])
 
 
 def machine_code(score: Snapshot | Score) -> MachineCode:
     """An own score's snapshot or a built-in score, compiled once per process."""
     with _COMPILING:
         if score not in _COMPILED:
-            _COMPILED[score] = (
-                _compile(score)
-                if isinstance(score, Snapshot)
-                else MachineCode(numba.cfunc(SCORE, cache=CACHE)(score), score, 5)
-            )
+            _COMPILED[score] = _compile(score) if isinstance(score, Snapshot) else _built_in(score)
         return _COMPILED[score]

@@ -183,6 +183,8 @@ def _described(value: Any) -> Any:
             if not np.array_equal(getattr(value, key), settings[key].default):
                 record[key] = getattr(value, key)
         return record
+    if isinstance(value, slice):
+        return {"slice": [value.start, value.stop, value.step]}
     if is_dataclass(value) and not isinstance(value, type):
         return {type(value).__name__: asdict(value)}
     return value.tolist() if hasattr(value, "tolist") else list(value)

@@ -3,21 +3,23 @@
 import contextlib
 import functools
 from collections import Counter
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator, Mapping
 from typing import Any
 
 import pandas as pd
 
 from simlib import checks
 from simlib.cache import Cache, Folder, key_of, packed, policy_key
-from simlib.engine.pieces import Piece, plan, run_piece
-from simlib.engine.tally import BATCHES, Tally
+from simlib.engine.pieces import Piece, added, plan, run_piece
+from simlib.engine.tally import Tally
+from simlib.kernels.backlog import EXACT_DELAYS
 from simlib.kernels.serve import Rule
 from simlib.model import Scenario
 from simlib.policies import Policies, Policy, PolicyLike, resolve, resolve_all
 from simlib.progress import progress_bar
 from simlib.runs import Run, checked_thresholds, columns, labelled_scenarios
-from simlib.theory.mixing import has_phases
+from simlib.runs.arguments import Users, selected, with_deadlines
+from simlib.runs.measures import MEASURES
 from simlib.theory.region import overload
 from simlib.workers import Task, checked_executor, checked_workers, run_tasks
 
@@ -32,6 +34,8 @@ def _tallies(
 ) -> Generator[tuple[int, Piece, str, Tally], None, None]:
     """(scenario's index, piece, policy's name, tally) for cached pieces, then new ones."""
     executor, workers = checked_executor(executor), checked_workers(workers)
+    for policy in policies:
+        policy.check_links(max(pieces[0].scenario.top_rate for pieces in plans))
     store = None if cache is None else Cache(cache)
     keys = {policy.name: policy_key(policy) for policy in policies if store and policy.portable}
     if not all(policy.portable for policy in policies):
@@ -53,7 +57,7 @@ def _tallies(
             groups += [[policy for policy in missing if policy.rule != Rule.GIVEN]]
             for group in filter(None, groups):
                 work = (piece.warmup + piece.slots) * len(group)
-                tasks.append(Task(functools.partial(run_piece, piece), group, work))
+                tasks.append(Task(functools.partial(run_piece, piece), group, work, piece.scenario))
                 owners.append((index, piece))
     with (
         progress_bar(sum(task.work for task in tasks), "slots", progress) as advance,
@@ -80,11 +84,7 @@ def _runs(
     counted: Counter[int] = Counter()
     with contextlib.closing(tallies):
         for index, piece, name, tally in tallies:
-            views = [tally]
-            if len(plans[index]) >= BATCHES and has_phases(piece.scenario):
-                views.append(tally.as_batch(piece.stream % BATCHES))
-            earlier = totals.get((index, name))
-            totals[index, name] = list(map(Tally.plus, earlier, views)) if earlier else views
+            totals[index, name] = added(totals.get((index, name)), piece, tally)
             counted[index] += 1
             if counted[index] == len(plans[index]) * len(policies):
                 scenario, seed = plans[index][0][:2]
@@ -101,9 +101,20 @@ def _runs(
                 yield index, runs
 
 
+class Runs(dict[str, Run]):
+    """Paired runs by policy. Any spelling of a built-in policy's name finds it."""
+
+    def __missing__(self, name: str) -> Run:
+        with contextlib.suppress(ValueError, TypeError):
+            for run in self.values():
+                if run.policy == resolve(name, capture=False).name:
+                    return run
+        raise KeyError(f"{name!r} is not among the policies {list(self)}")
+
+
 def simulate(
     scenario: Scenario,
-    policy: PolicyLike,
+    policy: Policies,
     slots: int | None = None,
     seed: int = 0,
     *,
@@ -112,30 +123,66 @@ def simulate(
     executor: Any = None,
     workers: int | None = None,
     progress: bool = True,
-) -> Run:
-    """Simulate one policy for `slots` slots (by default a million, or the whole of a trace).
+) -> Any:
+    """Simulate a policy for `slots` slots (by default a million, or the whole of a trace).
+
+    One policy gives a Run. A list or a dict of them gives a dict of Runs, by the names given.
 
     The path depends on the scenario and `seed`, not on the policy, so runs with one seed are
     paired. `warmup` slots are discarded before each piece; the default follows the scenario's
     relaxation time. The other keywords are those of `sweep`, which gives the same numbers.
     """
-    chosen = [resolve(policy)]
+    several = isinstance(policy, Iterable) and not isinstance(policy, str) and not callable(policy)
+    given: Any = policy if not several or isinstance(policy, Mapping) else list(policy)  # type: ignore[arg-type]
+    chosen = resolve_all(given if several else [given])
     plans = [plan(scenario, slots, seed, warmup)]
     [(_, runs)] = _runs(plans, chosen, _tallies(plans, chosen, cache, executor, workers, progress))
-    return runs[chosen[0].name]
+    if not several:
+        return runs[chosen[0].name]
+    pairs = zip(given, chosen, strict=True)
+    return Runs(
+        {key if isinstance(key, str) else each.name: runs[each.name] for key, each in pairs}
+    )
+
+
+def _questions(
+    scenarios: Iterable[Scenario], thresholds: list[int], measures: Any, users: Any
+) -> list[tuple[dict[str, Any], tuple[str, int | None, Users]]]:
+    """For each row of a run: its labels, and the arguments of `Run.measure`."""
+    names = ["violation"] if measures is None else measures
+    names = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
+    groups = users if isinstance(users, Mapping) else {None: users}
+    if not names or not groups:
+        raise ValueError("measures and users must each hold at least one entry, got none")
+    questions = []
+    for name in dict.fromkeys(checks.choice("each of measures", each, MEASURES) for each in names):
+        kind = MEASURES[name]
+        for group, members in groups.items():
+            if kind.whole_cell and members is not None:
+                raise ValueError(f"{name} is a measure of the whole cell, so it takes no users")
+            members = list(members) if isinstance(members, Iterable) else members
+            for scenario in scenarios:  # now, rather than after the run
+                (with_deadlines if kind.deadline else selected)(scenario, members)
+            labels: dict[str, Any] = {"measure": name} if measures is not None else {}
+            labels |= {"group": group} if isinstance(users, Mapping) else {}
+            for b in thresholds if kind.threshold else [None]:
+                questions.append((labels | {"b": b}, (name, b, members)))
+    if "late_packets" in names:
+        checks.integer("each threshold of late_packets", max(thresholds), 0, EXACT_DELAYS - 1)
+    return questions
 
 
 def _rows(
-    label: str, runs: dict[str, Run], thresholds: list[int], baseline: str | None
+    label: str, runs: dict[str, Run], questions: list[Any], baseline: str | None
 ) -> list[dict[str, Any]]:
     rows = []
     for name, run in runs.items():
         scenario = run.scenario
-        for b in thresholds:
+        for labels, question in questions:
             row = {"scenario": label, "policy": name, "users": scenario.users}
-            row |= {"servers": scenario.servers, "b": b, **columns(run.violation(b))}
+            row |= {"servers": scenario.servers, **labels, **columns(run.measure(*question))}
             if baseline is not None:
-                ratio = run.violation_ratio(runs[baseline], b)
+                ratio = run.ratio(runs[baseline], *question)
                 row |= {"ratio": ratio.value, "ratio_low": ratio.low, "ratio_high": ratio.high}
                 row |= {"ratio_status": ratio.status}
             rows.append(row | {"slots": run.slots, "seed": run.seed})
@@ -151,6 +198,8 @@ def sweep(
     cache: Folder | None = None,
     executor: Any = None,
     *,
+    measures: str | Iterable[str] | None = None,
+    users: Users | Mapping[str, Users] = None,
     baseline: PolicyLike | None = None,
     warmup: int | None = None,
     workers: int | None = None,
@@ -161,6 +210,10 @@ def sweep(
     All policies see the same arrivals and channels. `policies` may be a dict that names them.
     With `baseline`, one of them, the table also has each policy's paired ratio to it.
 
+    `measures` names other statistics of a Run to tabulate, and adds a `measure` column; `b` is
+    empty for those that have no threshold. `users` restricts them to some users, and a dict of
+    such selections adds a `group` column.
+
     `cache` is a folder where finished pieces are kept, so an interrupted or extended sweep
     computes only what is new. `executor` is a `concurrent.futures` executor or a Dask client;
     without one, `workers` local cores are used (by default all). None of these changes a number.
@@ -168,14 +221,16 @@ def sweep(
     chosen, wanted = resolve_all(policies), checked_thresholds(thresholds)
     labels, listed = zip(*labelled_scenarios(scenarios), strict=True)
     plans = [plan(scenario, slots, seed, warmup) for scenario in listed]
+    questions = _questions(listed, wanted, measures, users)
     base = None if baseline is None else _named(baseline, chosen)
     tallies = _tallies(plans, chosen, cache, executor, workers, progress)
     with contextlib.closing(tallies):
         rows = {
-            index: _rows(labels[index], runs, wanted, base)
+            index: _rows(labels[index], runs, questions, base)
             for index, runs in _runs(plans, chosen, tallies)
         }
-    return pd.DataFrame([row for index in sorted(rows) for row in rows[index]])
+    table = pd.DataFrame([row for index in sorted(rows) for row in rows[index]])
+    return table.astype({"b": float}) if table["b"].isna().any() else table
 
 
 def _named(baseline: PolicyLike, policies: list[Policy]) -> str:

@@ -28,7 +28,7 @@ def kernel_times(
     blocks, so a busy machine slows all of them alike.
     """
     source = Source(scenario, seed=1)
-    downlinks = [Downlink(resolve(policy), scenario.users, scenario.servers) for policy in policies]
+    downlinks = [Downlink(resolve(policy), scenario) for policy in policies]
     times = np.zeros((1 + repeats, 1 + len(policies)))
     for repeat, row in enumerate(times):
         start = time.perf_counter()

@@ -20,6 +20,7 @@ from simlib import checks, engine, interrupts
 from simlib.engine.downlink import Tick, ignore
 from simlib.engine.pieces import compile_kernels
 from simlib.kernels.serve import Rule
+from simlib.model import Scenario
 from simlib.policies import Policy
 
 _IN_FLIGHT = 4096  # enough for any cluster, and memory does not grow with the number of pieces
@@ -30,11 +31,12 @@ Job = Callable[[list[Policy], Tick], list[Any]]  # a result for each policy
 
 
 class Task(NamedTuple):
-    """A job that pickle can carry, its policies, and what it counts for on a progress bar."""
+    """A job that pickle can carry, its policies, its share of a progress bar, and its scenario."""
 
     job: Job
     policies: list[Policy]
     work: int
+    scenario: Scenario | None = None
 
 
 def _dask_tick() -> Tick:
@@ -122,7 +124,7 @@ class _Threads(Executor):
 def _local(tasks: Sequence[Task], workers: int) -> Iterator[Executor]:
     """Kernels release the GIL, so threads fill the cores; Python policies need processes."""
     policies = list({each.name: each for task in tasks for each in task.policies}.values())
-    compile_kernels(policies)
+    compile_kernels(policies, (task.scenario for task in tasks if task.scenario))
     workers = min(workers, len(tasks))
     if workers > 1 and any(each.rule == Rule.GIVEN for each in policies):
         pool = loky.ProcessPoolExecutor(workers, initializer=_exit_with, initargs=(os.getpid(),))

@@ -6,6 +6,7 @@ import pytest
 import simlib as sl
 from benchmarks.coverage import one_queue
 from simlib import cache
+from simlib.engine.tally import plain_fields
 from simlib.model import Law
 
 pytestmark = pytest.mark.filterwarnings("ignore:the backlog kept growing")
@@ -87,7 +88,7 @@ def test_packets_that_never_left_are_late(tmp_path):
     # A piece of format 1 did not record them, so it is not believed.
     [path] = tmp_path.iterdir()
     with np.load(path) as stored:
-        old = {name: stored[name] for name in stored if name not in ("waiting", "paths")}
+        old = {name: stored[name] for name in stored if name not in plain_fields()}
     np.savez(path, **old | {"format": 1})
     assert cache.read_piece(path)[1].packets.tolist() == [1000, 600, 400]
     assert sl.simulate(cell, "d-ssg", cache=tmp_path).late_packets(4).value == 396 / 996

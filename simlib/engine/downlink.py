@@ -3,17 +3,21 @@
 import contextlib
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from simlib import limits, scores
 from simlib.engine.draws import Draws, Seed, private_modules
 from simlib.engine.interpreted import Interpreter
+from simlib.engine.sources import rate_rows, unpack_links
 from simlib.kernels.backlog import END, NOW, Counts, compact, empty_backlog
-from simlib.kernels.greedy import new_scoring
+from simlib.kernels.deadlines import count_arrivals, new_deadlines, survey
+from simlib.kernels.greedy import RATE, new_scoring
 from simlib.kernels.serve import Assignments, Block, Rule, serve
 from simlib.kernels.servers import new_pool
+from simlib.kernels.weighted import Weight, new_weights
+from simlib.model import Scenario
 from simlib.policies import Policy
 
 Tick = Callable[[int], None]  # told of slots done; raises to stop the run
@@ -23,6 +27,15 @@ def ignore(slots: int) -> None:
     """The Tick of a run that nobody watches."""
 
 
+class Cell(NamedTuple):
+    """What a Downlink needs to know of its scenario."""
+
+    servers: int
+    top_rate: int
+    deadlines: Counts  # one for each user
+    drop: bool = False
+
+
 class Downlink:
     """A system that starts empty and is served by one policy.
 
@@ -30,27 +43,52 @@ class Downlink:
     """
 
     def __init__(
-        self, policy: Policy, users: int, servers: int, tick: Tick = ignore, seed: Seed | None = 0
+        self, policy: Policy, cell: Scenario | Cell, tick: Tick = ignore, seed: Seed | None = 0
     ) -> None:
-        self.policy, self.servers = policy, servers
+        policy.check_links(cell.top_rate)
+        deadlines, users = cell.deadlines, len(cell.deadlines)
+        self.policy, self.users, self.servers = policy, users, cell.servers
+        self.top_rate = cell.top_rate
         self.backlog = empty_backlog(users, 1024)
-        self.pool = new_pool(users, servers)
-        greedy = policy.rule == Rule.GREEDY
+        self.pool = new_pool(users, cell.servers)
+        self.deadlines = new_deadlines(deadlines, cell.drop)
+        # M-LWDF's form for ON-OFF links knows no deadlines.
+        weighted = policy.rule == Rule.WEIGHTED or (
+            policy.weight == Weight.LWDF and deadlines.max() > 1
+        )
+        weighted |= cell.top_rate > 1
+        self.weights = new_weights(policy.weight, users, cell.top_rate) if weighted else None
+        self.stages = None if weighted else (int(policy.matching), int(policy.rule))
+        greedy = policy.rule == Rule.GREEDY and not (weighted and policy.built_in)
         self.score = scores.machine_code(policy.snapshot or policy.function) if greedy else None
         address = self.score.address if self.score else 0
-        self.scoring = new_scoring(users, address, policy.window)
+        self.scoring = new_scoring(deadlines, address, policy.window)
+        self.carried = np.zeros((0, cell.servers), np.uint16)  # by each server, if recorded
         if policy.snapshot and not greedy:  # a fresh copy, so no state passes between pieces
             stand_ins = None if seed is None else private_modules(seed)
             policy = replace(policy, function=policy.snapshot.load(stand_ins))
-        self.interpreter = Interpreter(policy, users, tick) if policy.rule == Rule.GIVEN else None
+        given = policy.rule == Rule.GIVEN
+        self.interpreter = Interpreter(policy, self.deadlines, tick) if given else None
         self.draws = None if seed is None or policy.built_in else Draws(seed, not greedy)
+
+    def pending(self) -> Counts:
+        """Each user's waiting packets and batches that may yet be sent in time."""
+        counts = np.zeros((2, self.users), np.int64)
+        survey(self.backlog, self.deadlines, counts)
+        return counts
+
+    def compact(self) -> None:
+        """Close the gaps in the log."""
+        compact(self.backlog)
+        if self.deadlines.any:
+            self.pending()  # which finds the missed batches in their new places
 
     def reserve(self, batches: int) -> None:
         """Make room in the log for more batches: the kernel itself never checks."""
         old = self.backlog
         if old.marks[END] + batches <= len(old.user):
             return
-        compact(old)
+        self.compact()
         waiting = int(old.marks[END])
         if waiting + batches > limits.BACKLOG_BATCHES:
             raise ValueError(
@@ -75,12 +113,19 @@ class Downlink:
         max_delay = np.empty(slots, np.int64)
         rows = slots if record or self.interpreter else 0
         assignments = np.full((rows, self.servers), -1, np.int16)
-        state = self.backlog, self.pool, self.scoring
-        rules = int(self.policy.matching), int(self.policy.rule)
+        if self.weights:
+            self.carried = np.zeros((rows, self.servers), np.uint16)
+        if self.deadlines.any:
+            count_arrivals(self.deadlines, block.senders, block.sizes)
+        state = self.backlog, self.pool, self.scoring, self.deadlines, self.stages, self.weights
         with self.draws.in_use() if self.draws else contextlib.nullcontext():
             if self.interpreter:
                 self.interpreter.choose(block, int(self.backlog.marks[NOW]), period, assignments)
-            culprit = serve(*state, *rules, block, period, max_delay, assignments)
+            if self.weights and not len(block.rates):
+                block = block._replace(
+                    rates=rate_rows(unpack_links(block, self.users, self.servers))
+                )
+            culprit = serve(*state, block, period, max_delay, assignments, self.carried)
             if self.score and culprit >= 0:
                 raise self._score_error(self.score, culprit)
         return max_delay, assignments
@@ -94,13 +139,15 @@ class Downlink:
             int(backlog.length[user]),
             float(self.scoring.throughput[user]),
             int(self.scoring.last_served[user]),
+            int(self.scoring.totals[RATE]),
+            max(int(self.deadlines.slots[user]), 0),
         )
         try:
             score.function(*arguments)
             outcome = "is not a number, or failed on a random draw"
         except Exception as error:
             outcome = f"raised {type(error).__name__}: {error}"
-        shown = arguments[: score.parameters]
+        shown = tuple(arguments[scores.ARGUMENTS.index(name)] for name in score.parameters)
         return ValueError(
             f"policy {self.policy.name!r}, slot {now}, queue {user}: score{shown} {outcome}"
         )

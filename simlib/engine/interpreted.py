@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from simlib import checks
-from simlib.definitions import Assignment, Connected, Delays, served
+from simlib.definitions import Assignment, Connected, Delays
 from simlib.engine.sources import unpack_links
+from simlib.kernels.deadlines import Deadlines
 from simlib.kernels.serve import Assignments, Block
 from simlib.policies import Policy
 
@@ -38,23 +39,30 @@ def _legal(answer: Any, lengths: Assignment, connected: Connected, where: str) -
     if not known.all():
         raise refuse(known.argmin(), f"but queues run from 0 to {users - 1}, and -1 means idle")
     assignment = raw.astype(np.int64)
-    linked = connected[assignment, np.arange(servers)] | (assignment < 0)
+    rates = connected[assignment, np.arange(servers)]
+    linked = (rates > 0) | (assignment < 0)
     if not linked.all():
         raise refuse(linked.argmin(), "to which it is not connected")
-    excess = served(assignment, users) > lengths
-    if excess.any():
-        held = lengths[excess.argmax()]
-        server = np.flatnonzero(assignment == excess.argmax())[held]
-        raise refuse(server, f"which has no packet left for it (it held {held}); use -1 to idle")
+    left = lengths.tolist()
+    for server, (user, rate) in enumerate(zip(assignment.tolist(), rates.tolist(), strict=True)):
+        if user >= 0:
+            if left[user] <= 0:
+                held = lengths[user]
+                raise refuse(
+                    server, f"which has no packet left for it (it held {held}); use -1 to idle"
+                )
+            left[user] -= rate
     return assignment
 
 
 class Interpreter:
     """The queues as a Python policy sees them. The kernel replays its choices to count them."""
 
-    def __init__(self, policy: Policy, users: int, tick: Callable[[int], None]) -> None:
+    def __init__(self, policy: Policy, deadlines: Deadlines, tick: Callable[[int], None]) -> None:
         self.policy, self.tick = policy, tick
-        self.queues: list[deque[int]] = [deque() for _ in range(users)]
+        self.queues: list[deque[int]] = [deque() for _ in deadlines.slots]
+        dropping = np.flatnonzero((deadlines.slots >= 0) & deadlines.drop).tolist()
+        self.dropping = {user: int(deadlines.slots[user]) for user in dropping}
 
     def choose(self, block: Block, now: int, period: int, assignments: Assignments) -> None:
         """Fill in the assignments of a block that starts at slot `now`."""
@@ -68,8 +76,12 @@ class Interpreter:
                 queues[user].extend([slot] * size)
             start = end
             delays = [[slot - arrival for arrival in queue] for queue in queues]
-            connected = unpack_links(block.links[t], len(queues), assignments.shape[1])
+            connected = unpack_links(block, len(queues), assignments.shape[1], t)
             assignments[t] = decide(self.policy, delays, connected, slot)
-            for user in assignments[t].tolist():
-                if user >= 0:
+            rates = connected[assignments[t], np.arange(connected.shape[1])].tolist()
+            for user, rate in zip(assignments[t].tolist(), rates, strict=True):
+                for _ in range(min(rate, len(queues[user])) if user >= 0 else 0):
+                    queues[user].popleft()
+            for user, deadline in self.dropping.items():
+                while queues[user] and slot - queues[user][0] >= deadline:
                     queues[user].popleft()

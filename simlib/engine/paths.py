@@ -9,12 +9,14 @@ from numpy.typing import ArrayLike, NDArray
 
 from simlib import checks, limits
 from simlib.definitions import Assignment, Connected, Delays, packet_order
-from simlib.engine.downlink import Downlink
+from simlib.engine.downlink import Cell, Downlink
 from simlib.engine.interpreted import decide
 from simlib.engine.sources import Source, list_batches, pack_links, unpack_links
-from simlib.kernels.backlog import END, NOW, Counts, compact
+from simlib.kernels.backlog import END, NOW, Counts
+from simlib.kernels.deadlines import PACKETS
 from simlib.kernels.serve import Assignments, Block, Rule
-from simlib.model import Arrivals, Channels, Scenario, arrival_trace, channel_trace
+from simlib.model import Links, Scenario, Traffic, arrival_trace, channel_trace
+from simlib.model.scenario import checked_deadline, dealt_deadlines, link_rates, models_in
 from simlib.policies import Policy, PolicyLike, resolve
 
 _RECORD_CELLS = 2**30
@@ -22,7 +24,8 @@ _RECORD_CELLS = 2**30
 
 def checked_slot(delays: Any, connected: ArrayLike) -> tuple[list[list[int]], Connected]:
     """One slot's state, as the definitions take it."""
-    links = checks.on_off("connected", connected)
+    links = link_rates("connected", connected)
+    links = links if links.dtype == bool else links.astype(np.int64)
     if links.ndim != 2:
         raise ValueError(f"connected must be a users x servers matrix, got shape {links.shape}")
     checks.integer("the number of users", links.shape[0], 1, limits.USERS)
@@ -45,11 +48,13 @@ def checked_slot(delays: Any, connected: ArrayLike) -> tuple[list[list[int]], Co
     return queues, links
 
 
-def schedule(policy: PolicyLike, delays: Delays, connected: ArrayLike) -> Assignment:
-    """The queue that each server takes a packet from in one slot, -1 where it sends nothing.
+def schedule(
+    policy: PolicyLike, delays: Delays, connected: ArrayLike, *, deadline: ArrayLike | None = None
+) -> Assignment:
+    """The queue that each server takes packets from in one slot, -1 where it sends nothing.
 
-    `delays` has a list per queue, oldest first; `connected` is users x servers. A greedy policy
-    is shown no history: every throughput is at its starting value.
+    `delays` has a list per queue, oldest first; `connected` is users x servers, ON and OFF or
+    rates. A greedy policy is shown no history: every throughput is at its starting value.
 
     >>> schedule("d-ssg", [[2], [1]], [[1, 1], [1, 0]]).tolist()
     [0, -1]
@@ -58,25 +63,27 @@ def schedule(policy: PolicyLike, delays: Delays, connected: ArrayLike) -> Assign
     """
     chosen = resolve(policy, capture=False)
     queues, links = checked_slot(delays, connected)
+    deadline = checked_deadline(deadline, False)
     if chosen.rule == Rule.GIVEN:
         return decide(chosen, queues, links, 0)
     order = packet_order(queues)
     owners, ages = [user for user, _ in order], [queues[user][place] for user, place in order]
-    return schedule_packets(chosen, np.array(owners, int), np.array(ages, int), links)
+    return schedule_packets(chosen, np.array(owners, int), np.array(ages, int), links, deadline)
 
 
 def schedule_packets(
-    policy: Policy, owners: Counts, delays: Counts, connected: Connected
+    policy: Policy, owners: Counts, delays: Counts, connected: Connected, deadline: Any = None
 ) -> Assignment:
     """`schedule` for a compiled policy and checked packets that are already in packet order."""
     users, servers = connected.shape
-    downlink, count = Downlink(policy, users, servers, seed=None), len(owners)
+    cell = Cell(servers, int(connected.max(initial=1)), dealt_deadlines(deadline, users))
+    downlink, count = Downlink(policy, cell, seed=None), len(owners)
     downlink.reserve(count)
     backlog, now = downlink.backlog, delays.max(initial=0)
     backlog.user[:count], backlog.slot[:count], backlog.packets[:count] = owners, now - delays, 1
     backlog.marks[END], backlog.marks[NOW] = count, now
-    compact(backlog)
-    block = Block(*list_batches(np.zeros((1, len(connected)), int)), pack_links(connected[None]))
+    downlink.compact()
+    block = Block(*list_batches(np.zeros((1, len(connected)), int)), *pack_links(connected[None]))
     return downlink.run(block, record=True)[1][0].astype(np.int64)
 
 
@@ -88,6 +95,7 @@ class Replay:
     assignments: Assignments  # slots x servers: the queue served, or -1
     served: NDArray[np.int32]  # slots x users
     queued: Counts  # per user, after the last slot
+    dropped: Counts  # per user
 
 
 def _fits(slots: int, width: int, what: str) -> None:
@@ -98,12 +106,12 @@ def _fits(slots: int, width: int, what: str) -> None:
         )
 
 
-def _replayed(counts: Any, connected: Any, servers: int | None) -> Scenario:
+def _replayed(counts: Any, connected: Any, servers: int | None, **options: Any) -> Scenario:
     sides, shapes = [counts, connected], []
-    if not isinstance(counts, Arrivals):
+    if not models_in("counts", counts, Traffic):
         sides[0] = arrival_trace("counts", counts)
         shapes.append(sides[0].shape)
-    if not isinstance(connected, Channels):
+    if not models_in("connected", connected, Links):
         sides[1] = channel_trace("connected", connected)
         shapes.append(sides[1].shape)
     if not shapes:
@@ -113,26 +121,29 @@ def _replayed(counts: Any, connected: Any, servers: int | None) -> Scenario:
             f"counts has shape {shapes[0]} and connected {shapes[1]}: "
             "they must agree in slots and users"
         )
-    return Scenario(shapes[0][1], sides[0], sides[1], servers)
+    return Scenario(shapes[0][1], sides[0], sides[1], servers, **options)
 
 
 def replay(
     policy: PolicyLike,
-    counts: ArrayLike | Arrivals,
-    connected: ArrayLike | Channels,
+    counts: ArrayLike | Traffic,
+    connected: ArrayLike | Links,
     *,
     servers: int | None = None,
     seed: int = 0,
+    deadline: ArrayLike | None = None,
+    drop: bool = False,
 ) -> Replay:
     """Run a policy from empty on `counts` (slots x users) and `connected` (x servers).
 
     One of the two may be a model instead, which is then sampled with `seed`. The seed also
     fixes an own policy's random draws. A function is called as it is, so it can keep notes.
+    `connected` may hold rates; `deadline` and `drop` are those of a Scenario.
 
     >>> replay("d-ssg", [[3], [0], [0], [0]], [[[1]]] * 4).max_delay.tolist()
     [0, 1, 2, 0]
     """
-    scenario = _replayed(counts, connected, servers)
+    scenario = _replayed(counts, connected, servers, deadline=deadline, drop=drop)
     return follow(scenario, policy, scenario.trace_slots or 0, seed)
 
 
@@ -147,15 +158,17 @@ def follow(scenario: Scenario, policy: PolicyLike, slots: int, seed: int = 0) ->
     chosen, blocks = resolve(policy, capture=False), _source(scenario, slots, seed)
     users = scenario.users
     _fits(int(slots), max(users, scenario.servers), "a replay")
-    downlink = Downlink(chosen, users, scenario.servers, seed=(int(seed), 0))
+    downlink = Downlink(chosen, scenario, seed=(int(seed), 0))
     parts = []
     for block in blocks:
         max_delay, assignments = downlink.run(block, record=True)
         cells = (np.arange(len(max_delay))[:, None] * users + assignments)[assignments >= 0]
-        served = np.bincount(cells, minlength=len(max_delay) * users).astype(np.int32)
+        packets = downlink.carried[assignments >= 0] if downlink.weights else None
+        served = np.bincount(cells, packets, len(max_delay) * users).astype(np.int32)
         parts.append((max_delay, assignments, served.reshape(-1, users)))
     max_delay, assignments, served = map(np.concatenate, zip(*parts, strict=True))
-    return Replay(max_delay, assignments, served, downlink.backlog.length)
+    dropped = downlink.deadlines.missed[PACKETS] * scenario.drop
+    return Replay(max_delay, assignments, served, downlink.backlog.length, dropped)
 
 
 def sample_slots(
@@ -165,15 +178,14 @@ def sample_slots(
     for block in _source(scenario, slots, seed):
         rows = np.repeat(np.arange(len(block.ends)), np.diff(block.ends, prepend=0))
         counts = np.zeros((len(block.ends), scenario.users), np.int64)
-        counts[rows, block.senders] = block.sizes
-        yield from zip(
-            counts, unpack_links(block.links, scenario.users, scenario.servers), strict=True
-        )
+        np.add.at(counts, (rows, block.senders), block.sizes)
+        yield from zip(counts, unpack_links(block, scenario.users, scenario.servers), strict=True)
 
 
 def sample_path(scenario: Scenario, slots: int, seed: int = 0) -> tuple[Counts, Connected]:
     """`counts` and `connected` for `replay`: the path that `simulate` starts on with this seed."""
     checks.instance("scenario", scenario, Scenario)
-    _fits(checks.integer("slots", slots, 1), scenario.users * max(scenario.servers, 8), "a path")
+    width = max(scenario.servers * (8 if scenario.top_rate > 1 else 1), 8)  # in bytes
+    _fits(checks.integer("slots", slots, 1), scenario.users * width, "a path")
     counts, connected = zip(*sample_slots(scenario, slots, seed), strict=True)
     return np.array(counts), np.array(connected)

@@ -5,7 +5,7 @@ how many workers there are, on which finishes first, or on what else is in a swe
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +18,7 @@ from simlib.kernels.serve import Rule
 from simlib.model import Scenario, Trace
 from simlib.policies import TABLE, Policy
 from simlib.theory.mixing import has_phases
-from simlib.theory.region import bottleneck, overload, relaxation_time
+from simlib.theory.region import lasting_bottleneck, overload, relaxation_time
 
 
 class Piece(NamedTuple):
@@ -34,7 +34,7 @@ class Piece(NamedTuple):
 def _refuse_huge_backlog(scenario: Scenario, slots: int) -> None:
     if isinstance(scenario.arrivals, Trace):
         return
-    tight = bottleneck(scenario)
+    tight = lasting_bottleneck(scenario)
     growth = (tight.demand - tight.capacity) / scenario.largest_batch
     if growth * slots > limits.BACKLOG_BATCHES:
         raise ValueError(
@@ -63,7 +63,8 @@ def settling_slots(scenario: Scenario) -> int:
 
 def usual_slots(scenario: Scenario) -> int:
     """The length of a piece, unless the warm-up would be over 2% of it: seconds of work."""
-    return min(max(10**10 // (scenario.users * scenario.servers), 10**5), 10**6)
+    links = scenario.users * scenario.servers * (16 if scenario.top_rate > 1 else 1)
+    return min(max(10**10 // links, 10**5), 10**6)
 
 
 def plan(scenario: Scenario, slots: int | None, seed: int, warmup: int | None) -> list[Piece]:
@@ -102,9 +103,8 @@ def run_piece(piece: Piece, policies: Sequence[Policy], tick: Tick = ignore) -> 
     """Run every policy on the same arrivals and channels."""
     scenario = piece.scenario
     source = Source(scenario, piece.seed, (piece.stream,))
-    size = scenario.users, scenario.servers
     seed = piece.seed, piece.stream
-    recorders = [Recorder(Downlink(policy, *size, tick, seed)) for policy in policies]
+    recorders = [Recorder(Downlink(policy, scenario, tick, seed)) for policy in policies]
     edges = np.arange(BATCHES + 1) * piece.slots // BATCHES
     arrived = 0
     for slots in [piece.warmup, *np.diff(edges).tolist()]:
@@ -118,7 +118,21 @@ def run_piece(piece: Piece, policies: Sequence[Policy], tick: Tick = ignore) -> 
     return [recorder.tally(arrived) for recorder in recorders]
 
 
-def compile_kernels(policies: Sequence[Policy]) -> None:
+def added(totals: list[Tally] | None, piece: Piece, tally: Tally) -> list[Tally]:
+    """A run's totals with one more piece: in order of time, and by piece where phases matter."""
+    views = (
+        [tally, tally.as_batch(piece.stream % BATCHES)] if has_phases(piece.scenario) else [tally]
+    )
+    return list(map(Tally.plus, totals, views)) if totals else views
+
+
+def compile_kernels(policies: Sequence[Policy], scenarios: Iterable[Scenario] = ()) -> None:
     """Compile or load what these policies need now, in the thread that hears Ctrl-C."""
-    compiled = [policy for policy in policies if policy.rule != Rule.GIVEN]
-    run_piece(Piece(paper.homogeneous(1), 0, 0, 0, 1), compiled or TABLE[:1])
+    compiled = [policy for policy in policies if policy.rule != Rule.GIVEN] or TABLE[:1]
+    kinds = {
+        (type(each.arrivals), type(each.channels), each.top_rate > 1, each.deadline is None): each
+        for each in scenarios
+        if each.beyond_the_paper or each.deadline is not None
+    }
+    for scenario in kinds.values() or [paper.homogeneous(1)]:
+        run_piece(Piece(scenario, 0, 0, 0, 1), compiled)

@@ -1,5 +1,6 @@
 """The raw counts of a run, in BATCHES stretches of time. Independent pieces add up."""
 
+from collections import defaultdict
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,6 +8,8 @@ from numpy.typing import NDArray
 
 from simlib.engine.downlink import Downlink
 from simlib.kernels.backlog import END, FIRST, NOW, Counts, add_ages, bin_starts
+from simlib.kernels.deadlines import PACKETS
+from simlib.kernels.greedy import BUSY
 from simlib.kernels.serve import Block
 from simlib.model import Floats
 
@@ -30,7 +33,7 @@ def empty_histogram() -> Histogram:
 
 
 HISTOGRAMS = ("max_delay", "delays", "waiting")
-_BY_BATCH = ("slots", "waited", "area")
+_BY_BATCH = ("slots", "waited", "area", "missed", "decided", "busy")
 
 
 class Tally(NamedTuple):
@@ -42,9 +45,13 @@ class Tally(NamedTuple):
     waited: Floats  # batch x user: summed delay of the departed packets
     area: Floats  # batch x user: summed Q_i(t)
     longest: Counts  # per user
-    packets: Counts  # arrived, served, still queued; warm-up included
+    packets: Counts  # arrived, served, still queued and, with drops, dropped; warm-up included
     waiting: Histogram  # like `delays`, of the packets left at the end if `leaves_packets`
     paths: Counts  # one entry: the number of pieces
+    # The last axis of these is empty where it would say nothing.
+    missed: Counts  # batch x (packets, batches) x user: those that passed their deadline
+    decided: Counts  # likewise: those, and the ones that were sent in time
+    busy: Counts  # batch x 1: servers that sent, if links have rates
 
     def plus(self, other: "Tally") -> "Tally":
         """The tally of both pieces, batch k of one joined to batch k of the other."""
@@ -77,6 +84,13 @@ class Tally(NamedTuple):
         return bool(self.packets[2]) and (not warmup or self.last_delay > self.slots[-1])
 
 
+def plain_fields() -> dict[str, Any]:
+    """The fields after `packets`, for a piece that has no use for them."""
+    nothing = np.zeros((BATCHES, 2, 0), np.int64)
+    counts = {"missed": nothing, "decided": nothing, "busy": nothing[:, 0]}
+    return {"waiting": empty_histogram(), "paths": np.ones(1, np.int64), **counts}
+
+
 class Recorder:
     """Runs one downlink and builds its Tally. Everything before the first `close` is warm-up."""
 
@@ -86,6 +100,7 @@ class Recorder:
         self.max_delay = np.zeros(64, np.int64)
         self.served = 0
         self.batches: list[tuple[Any, ...]] = []
+        self.totals: dict[str, list[Counts]] = defaultdict(list)  # so far, at each close
 
     def run(self, block: Block) -> None:
         """Serve a block within the current batch."""
@@ -120,6 +135,12 @@ class Recorder:
         self.served += int(served.sum())
         self.ages = ages
         self.max_delay[values] = departed[:] = backlog.rounding[:] = 0
+        deadlines = self.downlink.deadlines
+        if deadlines.any:
+            self.totals["missed"].append(deadlines.missed.copy())
+            self.totals["decided"].append(deadlines.arrived - self.downlink.pending())
+        if self.downlink.top_rate > 1:
+            self.totals["busy"].append(self.downlink.scoring.totals[[BUSY]])
         if batch < 0:
             backlog.longest[:] = 0
 
@@ -135,17 +156,19 @@ class Recorder:
     def tally(self, arrived: int) -> Tally:
         """The counts, once the warm-up and every batch are closed."""
         slots, max_delay, delays, waited, area = map(list, zip(*self.batches[1:], strict=True))
-        backlog = self.downlink.backlog
+        backlog, deadlines = self.downlink.backlog, self.downlink.deadlines
+        counts = {name: np.diff(totals, axis=0) for name, totals in self.totals.items()}
+        dropped = counts["missed"][:, PACKETS] * (deadlines.slots + 1.0) if deadlines.drop else 0
+        lost = [deadlines.missed[PACKETS].sum()] * deadlines.drop
         tally = Tally(
             slots=np.array(slots),
             max_delay=_merged(max_delay),
             delays=_merged(delays),
             waited=np.array(waited),
-            area=np.array(area),
+            area=np.array(area) + dropped,
             longest=backlog.longest,
-            packets=np.array([arrived, self.served, backlog.length.sum()]),
-            waiting=empty_histogram(),
-            paths=np.ones(1, np.int64),
+            packets=np.array([arrived, self.served, backlog.length.sum(), *lost]),
+            **plain_fields() | counts,
         )
         warmup = self.batches[0][0]
         return tally._replace(waiting=self._waiting()) if tally.leaves_packets(warmup) else tally

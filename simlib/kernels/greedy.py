@@ -1,10 +1,11 @@
-"""The server-side greedy rule for any score."""
+"""The server-side greedy rule for any score, on ON-OFF links."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numpy.typing import NDArray
 
 from simlib.kernels.backlog import Backlog, Counts, Indices, send_from_head, signed
@@ -12,8 +13,9 @@ from simlib.kernels.bits import Words, bit
 from simlib.kernels.jit import inline, intrinsic
 from simlib.kernels.servers import Pool, enrol, row
 
-SCORE = types.float64(types.int64, types.int64, types.int64, types.float64, types.int64)
+SCORE = types.float64(types.int64, types.int64, types.int64, types.float64, *[types.int64] * 3)
 LEAST_THROUGHPUT = 1e-9  # so that a score may divide by it
+SENT, BUSY, RATE = range(3)  # the entries of Scoring.totals
 
 
 class Scoring(NamedTuple):
@@ -23,41 +25,66 @@ class Scoring(NamedTuple):
     weight: float  # of the newest slot in the running average
     throughput: NDArray[np.float64]
     last_served: Counts
-    sent: Counts  # one entry: packets so far
+    deadlines: Counts  # negative for none
+    totals: Counts  # packets so far, servers used so far, the rate that was scored last
     ranked: Indices
     scores: NDArray[np.float64]
 
 
-def new_scoring(users: int, address: int, window: float) -> Scoring:
+def new_scoring(deadlines: Counts, address: int, window: float) -> Scoring:
     """The state before the first slot."""
+    users = len(deadlines)
     return Scoring(
         address=address,
         weight=1 / window,
         throughput=np.full(users, LEAST_THROUGHPUT),
         last_served=np.zeros(users, np.int64),
-        sent=np.zeros(1, np.int64),
+        deadlines=deadlines,
+        totals=np.zeros(3, np.int64),
         ranked=np.zeros(users, np.uint32),
         scores=np.zeros(users),
     )
 
 
 @intrinsic
-def _call(
-    typing: Any, address: Any, user: Any, delay: Any, length: Any, rate: Any, last: Any
-) -> Any:
+def _call(typing: Any, address: Any, arguments: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind = ir.FunctionType(ir.DoubleType(), [arg.type for arg in args[1:]])
-        return builder.call(builder.inttoptr(args[0], kind.as_pointer()), args[1:])
+        values = cgutils.unpack_tuple(builder, args[1])
+        kind = ir.FunctionType(ir.DoubleType(), [each.type for each in values])
+        return builder.call(builder.inttoptr(args[0], kind.as_pointer()), values)
 
-    return types.float64(types.int64, *SCORE.args), build
+    return types.float64(types.int64, types.Tuple(SCORE.args)), build
+
+
+@inline
+def head_delay(backlog: Backlog, user: Any, now: int) -> int:
+    """W_i of a queue that is not empty."""
+    return now - backlog.slot[backlog.head[user]]
+
+
+@inline
+def scored(backlog: Backlog, scoring: Scoring, user: Any, now: int, rate: int) -> float:
+    """A waiting user's score, or NaN if it failed."""
+    queue = signed(user), head_delay(backlog, user, now), backlog.length[user]
+    history = scoring.throughput[user], scoring.last_served[user]
+    scoring.totals[RATE] = rate
+    return _call(scoring.address, (*queue, *history, rate, max(scoring.deadlines[user], 0)))
+
+
+@inline
+def remember(pool: Pool, scoring: Scoring) -> None:
+    """After a slot, take what each user was sent into its running average."""
+    for user in range(len(scoring.throughput)):
+        past = scoring.throughput[user]
+        average = past + scoring.weight * (pool.granted[user] - past)
+        scoring.throughput[user] = max(average, LEAST_THROUGHPUT)
+        pool.granted[user] = 0
 
 
 @inline
 def _place(backlog: Backlog, scoring: Scoring, user: Any, at: int, count: int, now: int) -> bool:
     """Score a user and move it from position `at` to its rank, best last; False for NaN."""
-    delay = now - backlog.slot[backlog.head[user]]
-    history = scoring.throughput[user], scoring.last_served[user]
-    score = _call(scoring.address, user, delay, backlog.length[user], history[0], history[1])
+    score = scored(backlog, scoring, user, now, np.int64(1))
     ranked, scores = scoring.ranked, scoring.scores
     while at > 0:
         below = np.uint64(at - 1)
@@ -104,17 +131,13 @@ def greedy(
             pool.held[chosen, server >> 6] |= bit(server)
         send_from_head(backlog, chosen, backlog.head[chosen], np.int64(1), now)
         pool.granted[chosen] += 1
-        scoring.sent[0] += 1
-        scoring.last_served[chosen] = scoring.sent[0]
+        scoring.totals[SENT] += 1
+        scoring.last_served[chosen] = scoring.totals[SENT]
         if not backlog.length[chosen]:
             count -= 1
             for place in range(at, count):
                 ranked[place], scoring.scores[place] = ranked[place + 1], scoring.scores[place + 1]
         elif not _place(backlog, scoring, chosen, at, count, now):
             return signed(chosen)
-    for user in range(len(backlog.length)):
-        past = scoring.throughput[user]
-        average = past + scoring.weight * (pool.granted[user] - past)
-        scoring.throughput[user] = max(average, LEAST_THROUGHPUT)
-        pool.granted[user] = 0
+    remember(pool, scoring)
     return -1

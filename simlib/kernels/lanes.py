@@ -1,9 +1,10 @@
-"""Eight 64-bit words as one value, so that the samplers run in the processor's vector registers.
+"""Eight words or floats as one value, so that samplers and servers work in vector registers.
 
 numba vectorises only simple loops, and a generator's state does not survive that in registers.
 The operations here are LLVM's portable vector instructions: results are the same on any processor.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -16,45 +17,50 @@ from numba.extending import models, overload, register_model
 from simlib.kernels.jit import intrinsic
 
 WIDTH = 8
+SHORTS = 4 * WIDTH  # the same bits as 16-bit numbers
 _VECTOR = ir.VectorType(ir.IntType(64), WIDTH)
+_SHORTS = ir.VectorType(ir.IntType(16), SHORTS)
+_DOUBLES = ir.VectorType(ir.DoubleType(), WIDTH)
 
 
 class LanesType(types.Type):
-    """numba's name for the vector."""
+    """numba's name for a vector."""
 
-    def __init__(self) -> None:
-        super().__init__(name="Lanes")
+    def __init__(self, name: str) -> None:
+        super().__init__(name=name)
 
 
-_LANES = LanesType()
+_LANES, _REALS = LanesType("Lanes"), LanesType("Reals")
+_BEST = types.UniTuple(_REALS, 3)
 
 
 @register_model(LanesType)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _VECTOR)
+        super().__init__(manager, kind, _VECTOR if kind == _LANES else _DOUBLES)
 
 
-def _spread(builder: Any, value: Any) -> Any:
-    if value.type == _VECTOR:
+def _spread(builder: Any, value: Any, vector: Any) -> Any:
+    if value.type == vector:
         return value
-    single = builder.insert_element(_VECTOR(None), value, ir.IntType(32)(0))
-    return builder.shuffle_vector(single, single, ir.VectorType(ir.IntType(32), WIDTH)(None))
+    single = builder.insert_element(vector(None), value, ir.IntType(32)(0))
+    return builder.shuffle_vector(single, single, ir.VectorType(ir.IntType(32), vector.count)(None))
 
 
-def _define(symbol: Callable[..., Any], instruction: str) -> None:
-    """Make an operator work on lanes; an integer on the right applies to every lane."""
+def _define(symbol: Callable[..., Any], instruction: str, kind: Any = _LANES) -> None:
+    """Make an operator work on lanes; a number on the right applies to every lane."""
 
     @intrinsic
     def apply(typing: Any, left: Any, right: Any) -> Any:
         def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            return getattr(builder, instruction)(args[0], _spread(builder, args[1]))
+            return getattr(builder, instruction)(args[0], _spread(builder, args[1], args[0].type))
 
-        return _LANES(_LANES, _LANES if right == _LANES else types.int64), build
+        number = types.int64 if kind == _LANES else types.float64
+        return kind(kind, kind if right == kind else number), build
 
     @overload(symbol, jit_options={"forceinline": True})
     def choose(left, right):  # type: ignore[no-untyped-def]
-        return (lambda left, right: apply(left, right)) if left == _LANES else None
+        return (lambda left, right: apply(left, right)) if left == kind else None
 
 
 _define(operator.add, "add")
@@ -63,19 +69,22 @@ _define(operator.or_, "or_")
 _define(operator.xor, "xor")
 _define(operator.lshift, "shl")
 _define(operator.rshift, "lshr")
+_define(operator.add, "fadd", _REALS)
+_define(operator.mul, "fmul", _REALS)
+_define(operator.truediv, "fdiv", _REALS)
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _address(context: Any, builder: Any, signature: Any, args: Any, vector: Any) -> Any:
     array = context.make_array(signature.args[0])(context, builder, args[0])
-    return builder.bitcast(builder.gep(array.data, [args[1]]), _VECTOR.as_pointer())
+    return builder.bitcast(builder.gep(array.data, [args[1]]), vector.as_pointer())
 
 
 @intrinsic
 def load(typing: Any, array: Any, start: Any) -> Any:
-    """The words of a contiguous 64-bit array from flat position `start`."""
+    """The bits of a contiguous array from flat position `start`."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, signature, args), align=8)
+        return builder.load(_address(context, builder, signature, args, _VECTOR), align=2)
 
     return _LANES(array, types.int64), build
 
@@ -85,9 +94,9 @@ def store(typing: Any, array: Any, start: Any, value: Any) -> Any:
     """The inverse of `load`."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        builder.store(args[2], _address(context, builder, signature, args), align=8)
+        builder.store(args[2], _address(context, builder, signature, args, args[2].type), align=2)
 
-    return types.void(array, types.int64, _LANES), build
+    return types.void(array, types.int64, value), build
 
 
 @intrinsic
@@ -101,3 +110,102 @@ def any_set(typing: Any, value: Any) -> Any:
         return builder.icmp_unsigned("!=", union, union.type(0))
 
     return types.boolean(_LANES), build
+
+
+@intrinsic
+def add_above(typing: Any, total: Any, draw: Any, cut: Any, step: Any) -> Any:
+    """As 16-bit numbers: `total`, plus `step` wherever `draw` is above `cut`."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        total, draw = (builder.bitcast(each, _SHORTS) for each in args[:2])
+        cut, step = (_spread(builder, each, _SHORTS) for each in args[2:])
+        above = builder.icmp_unsigned(">", draw, cut)
+        return builder.bitcast(builder.select(above, builder.add(total, step), total), _VECTOR)
+
+    return _LANES(_LANES, _LANES, types.uint16, types.uint16), build
+
+
+@intrinsic
+def closer(typing: Any, gap: Any, draw: Any, cut: Any) -> Any:
+    """As 16-bit numbers: the smaller of `gap` and `draw` xor `cut`, so 0 where those are equal."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        gap, draw = (builder.bitcast(each, _SHORTS) for each in args[:2])
+        new = builder.xor(draw, _spread(builder, args[2], _SHORTS))
+        return builder.bitcast(
+            builder.select(builder.icmp_unsigned("<", new, gap), new, gap), _VECTOR
+        )
+
+    return _LANES(_LANES, _LANES, types.uint16), build
+
+
+@intrinsic
+def any_zero(typing: Any, value: Any) -> Any:
+    """Whether any 16-bit number is 0."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        zeros = builder.icmp_unsigned("==", builder.bitcast(args[0], _SHORTS), _SHORTS(None))
+        return builder.icmp_unsigned(
+            "!=", builder.bitcast(zeros, ir.IntType(SHORTS)), ir.IntType(SHORTS)(0)
+        )
+
+    return types.boolean(_LANES), build
+
+
+@intrinsic
+def reals(typing: Any, array: Any, start: Any) -> Any:
+    """Eight entries of a 16-bit array, as floats."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = _address(context, builder, signature, args, ir.VectorType(ir.IntType(16), WIDTH))
+        return builder.uitofp(builder.load(address, align=2), _DOUBLES)
+
+    return _REALS(array, types.int64), build
+
+
+@intrinsic
+def looked_up(typing: Any, table: Any, array: Any, start: Any) -> Any:
+    """The floats of `table` at eight entries of a 16-bit array."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        table, array = (
+            context.make_array(signature.args[k])(context, builder, args[k]).data for k in (0, 1)
+        )
+        found = _DOUBLES(None)
+        for lane in range(WIDTH):
+            entry = builder.load(builder.gep(array, [builder.add(args[2], args[2].type(lane))]))
+            value = builder.load(builder.gep(table, [builder.zext(entry, args[2].type)]))
+            found = builder.insert_element(found, value, ir.IntType(32)(lane))
+        return found
+
+    return _REALS(table, array, types.int64), build
+
+
+@intrinsic
+def no_best(typing: Any) -> Any:
+    """Each lane's (weight, rate, user) before any rival has come."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        start = [_DOUBLES([each] * WIDTH) for each in (-math.inf, 0.0, -1.0)]
+        return context.make_tuple(builder, _BEST, start)
+
+    return _BEST(), build
+
+
+@intrinsic
+def with_rival(typing: Any, best: Any, weight: Any, rate: Any, user: Any) -> Any:
+    """Each lane's best: a rival with a rate wins by its weight, or at a tie by its rate."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        held = cgutils.unpack_tuple(builder, args[0])
+        rival = args[1], args[2], _spread(builder, args[3], _DOUBLES)
+        compare = builder.fcmp_ordered
+        ahead = builder.and_(
+            compare(">", rival[0], held[0]), compare(">", rival[1], _DOUBLES(None))
+        )
+        faster = builder.and_(compare("==", rival[0], held[0]), compare(">", rival[1], held[1]))
+        wins = builder.or_(ahead, faster)
+        kept = [builder.select(wins, *pair) for pair in zip(rival, held, strict=True)]
+        return context.make_tuple(builder, _BEST, kept)
+
+    return _BEST(_BEST, _REALS, _REALS, types.float64), build

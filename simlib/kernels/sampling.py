@@ -28,12 +28,14 @@ def generator(seed: np.random.SeedSequence) -> Words:
 
 
 @inline
-def _resume(state: Words) -> Any:
+def resume(state: Words) -> Any:
+    """The generator, in registers."""
     return load(state, 0), load(state, WIDTH), load(state, 2 * WIDTH), np.int64(state[3, 0])
 
 
 @inline
-def _suspend(state: Words, rng: Any) -> None:
+def suspend(state: Words, rng: Any) -> None:
+    """The inverse of `resume`."""
     store(state, 0, rng[0])
     store(state, WIDTH, rng[1])
     store(state, 2 * WIDTH, rng[2])
@@ -41,7 +43,8 @@ def _suspend(state: Words, rng: Any) -> None:
 
 
 @inline
-def _next(rng: Any) -> Any:
+def next_draw(rng: Any) -> Any:
+    """WIDTH random words, and the generator after them."""
     a, b, c, counter = rng
     out = a + b + counter
     return out, (b ^ (b >> 11), c + (c << 3), ((c << 24) | (c >> 40)) + out, counter + 1)
@@ -51,18 +54,18 @@ def _next(rng: Any) -> Any:
 def _draw_short(
     state: Words, digits: Words, patterns: Counts, exist: Words, places: int, out: Words
 ) -> None:
-    rng = _resume(state)
+    rng = resume(state)
     for t in range(len(out)):
         for vector in range(len(patterns)):
             table = patterns[vector] * PLACES * _PLACE
-            draw, rng = _next(rng)
+            draw, rng = next_draw(rng)
             on = draw & load(digits, table + places * _PLACE)
             for place in range(places - 1, 0, -1):
-                draw, rng = _next(rng)
+                draw, rng = next_draw(rng)
                 on = on ^ ((on ^ draw) & (on ^ load(digits, table + place * _PLACE)))
             on = (on | load(digits, table)) & load(exist, vector * WIDTH)
             store(out, t * out.shape[1] + vector * WIDTH, on)
-    _suspend(state, rng)
+    suspend(state, rng)
 
 
 @kernel
@@ -94,7 +97,7 @@ def draw_chains(
     A chain is active when its uniform draw is below its probability. The two are compared digit
     by digit until every chain has met a digit that differs, which takes about `usual_places`.
     """
-    rng = _resume(state)
+    rng = resume(state)
     for t in range(len(out)):
         for vector in range(len(patterns)):
             table, word = patterns[vector] * PLACES * _PLACE, vector * WIDTH
@@ -103,7 +106,7 @@ def draw_chains(
             undecided = load(exist, word) ^ on
             for place in range(1, PLACES):
                 table += _PLACE
-                differs, rng = _next(rng)
+                differs, rng = next_draw(rng)
                 settled = undecided & differs
                 on = on | (settled & (load(digits, table) ^ (was & load(digits, table + WIDTH))))
                 undecided = undecided ^ settled
@@ -111,7 +114,7 @@ def draw_chains(
                     break
             store(current, word, on)
             store(out, t * out.shape[1] + word, on)
-    _suspend(state, rng)
+    suspend(state, rng)
 
 
 @kernel

@@ -7,11 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from simlib.kernels import rules
-from simlib.kernels.backlog import END, FIRST, NOW, Backlog, Counts, Indices, append, send
+from simlib.kernels.backlog import END, FIRST, NOW, Backlog, Counts, Indices, append, send, signed
 from simlib.kernels.bits import ONE, Words, lowest, prefetch
-from simlib.kernels.greedy import LEAST_THROUGHPUT, Scoring, greedy
+from simlib.kernels.deadlines import Deadlines, expire
+from simlib.kernels.greedy import LEAST_THROUGHPUT, SENT, Scoring, greedy
 from simlib.kernels.jit import inline, kernel, short_loop
 from simlib.kernels.servers import Pool
+from simlib.kernels.weighted import Rates, Weights, carry, weighted
 
 Assignments = NDArray[np.int16]
 
@@ -27,6 +29,7 @@ class Rule(IntEnum):
     DWM_N = 5
     GREEDY = 6
     GIVEN = 7  # the assignments were chosen in Python
+    WEIGHTED = 8  # it has no form for ON-OFF links, which it takes as rates of 0 and 1
 
 
 class Block(NamedTuple):
@@ -36,6 +39,7 @@ class Block(NamedTuple):
     senders: Indices
     sizes: Indices
     links: Words  # a row per slot: each user's words in turn, then padding
+    rates: Rates = np.zeros((0, 0), np.uint16)  # in place of `links`, whose rows are then empty
 
 
 @inline
@@ -73,7 +77,23 @@ def _restart(backlog: Backlog, scoring: Scoring) -> None:
     for user in range(len(backlog.length)):
         backlog.length[user] = scoring.last_served[user] = 0
         scoring.throughput[user] = LEAST_THROUGHPUT
-    scoring.sent[0] = 0
+    scoring.totals[SENT] = 0
+
+
+@inline
+def _carry_given(
+    backlog: Backlog,
+    pool: Pool,
+    scoring: Scoring,
+    rates: Rates,
+    now: int,
+    given: Assignments,
+    carried: Rates,
+) -> None:
+    for server in range(len(given)):
+        if given[server] >= 0:
+            rate = signed(rates[given[server] * len(given) + server])
+            carried[server] = carry(backlog, pool, scoring, np.uint32(given[server]), rate, now)
 
 
 @kernel
@@ -81,47 +101,63 @@ def serve(
     backlog: Backlog,
     pool: Pool,
     scoring: Scoring,
-    matching: int,
-    rule: int,
+    deadlines: Deadlines,
+    stages: tuple[int, int] | None,
+    weights: Weights | None,
     block: Block,
     period: int,
     max_delay: Counts,
     assignments: Assignments,
+    carried: Rates,
 ) -> int:
     """Run a block, writing W(t) and, if `assignments` has rows, each server's queue.
 
-    A slot applies `matching` and then `rule` to what is left. A `period` empties the system every
-    so many slots. Returns -1, or the user whose score was NaN in the slot where it stopped.
+    On ON-OFF links a slot applies the two `stages`: a matching, then a rule to what is left. On
+    links with rates it applies `weights`, and also records the packets `carried`. The other of the
+    two is None, and its code is not compiled. A `period` empties the system every so many slots.
+    Returns -1, or the user whose score was NaN in the slot where it stopped.
     """
     servers, track = assignments.shape[1], len(assignments) > 0
     for t in range(len(max_delay)):
-        now, links, free = backlog.marks[NOW], block.links[t], servers
+        now, culprit = backlog.marks[NOW], -1
         if period and t % period == 0:
             _restart(backlog, scoring)
         max_delay[t] = _admit(backlog, block, t, now, len(pool.free))
-        for word in range(len(pool.free)):
-            short_loop()
-            pool.free[word] = pool.every[word]
-        pool.tally[0] = 0
-        if matching != Rule.NONE:
-            free = rules.dwm(backlog, pool, links, free, now, matching == Rule.DWM_N)
-        if not free:
-            pass
-        elif rule == Rule.D_SSG:
-            rules.d_ssg(backlog, pool, links, free, now, track)
-        elif rule == Rule.Q_SSG:
-            rules.q_ssg(backlog, pool, links, free, now, track)
-        elif rule == Rule.D_MWS:
-            rules.d_mws(backlog, pool, links, now, track)
-        elif rule == Rule.GREEDY:
-            culprit = greedy(backlog, pool, links, servers, now, track, scoring)
-            if culprit >= 0:
-                return culprit
-        elif rule == Rule.GIVEN:
-            for server in range(servers):
-                if assignments[t, server] >= 0:
-                    send(backlog, np.uint32(assignments[t, server]), np.int64(1), now)
-        if track:
-            _record(pool, assignments, t)
+        if stages is not None:
+            (matching, rule), links, free = stages, block.links[t], servers
+            for word in range(len(pool.free)):
+                short_loop()
+                pool.free[word] = pool.every[word]
+            pool.tally[0] = 0
+            if matching != Rule.NONE:
+                free = rules.dwm(backlog, pool, links, free, now, matching == Rule.DWM_N)
+            if not free:
+                pass
+            elif rule == Rule.D_SSG:
+                rules.d_ssg(backlog, pool, links, free, now, track)
+            elif rule == Rule.Q_SSG:
+                rules.q_ssg(backlog, pool, links, free, now, track)
+            elif rule == Rule.D_MWS:
+                rules.d_mws(backlog, pool, links, now, track)
+            elif rule == Rule.GREEDY:
+                culprit = greedy(backlog, pool, links, servers, now, track, scoring)
+            elif rule == Rule.GIVEN:
+                for server in range(servers):
+                    if assignments[t, server] >= 0:
+                        send(backlog, np.uint32(assignments[t, server]), np.int64(1), now)
+            if track:
+                _record(pool, assignments, t)
+        if weights is not None:
+            rates = block.rates[t]
+            if weights.kind:
+                culprit = weighted(
+                    backlog, pool, scoring, weights, rates, now, assignments, carried, t
+                )
+            else:
+                _carry_given(backlog, pool, scoring, rates, now, assignments[t], carried[t])
+        if culprit >= 0:
+            return culprit
+        if deadlines.any:
+            expire(backlog, deadlines, now)
         backlog.marks[NOW] = now + 1
     return -1

@@ -60,7 +60,7 @@ class TiltedPaths:
         self.arrivals = ArrivalSampler(sending, arrivals.batches(users), own)
         self.links = link_sampler(fading, servers, links)
         self.downlinks = (
-            Downlink(policy, users, servers, tick, (seed, 2, b, turn)) for turn in itertools.count()
+            Downlink(policy, scenario, tick, (seed, 2, b, turn)) for turn in itertools.count()
         )
         self.downlink = next(self.downlinks)
         columns = map(np.array, zip(*mixture.components, strict=True))

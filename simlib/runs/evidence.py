@@ -10,6 +10,7 @@ from simlib import estimates
 from simlib.engine.pieces import settling_slots
 from simlib.engine.tally import BATCHES, Tally
 from simlib.estimates import FEW_EPISODES, NO_STEADY_STATE, NO_VIOLATION, Estimate
+from simlib.kernels.deadlines import PACKETS
 from simlib.model import Scenario
 from simlib.theory import mixing
 from simlib.theory.region import overload, relaxation_time
@@ -26,6 +27,8 @@ def backlog_memory(tally: Tally) -> float:
     """
     users, (keys, counts) = len(tally.longest), tally.delays
     served = np.bincount(keys % (users * BATCHES), counts, users * BATCHES).reshape(users, -1).T
+    if tally.packets[3:].any():  # dropped packets leave too
+        served = served + tally.missed[:, PACKETS]
     area, served = (np.column_stack([each, each.sum(axis=1)]) for each in (tally.area, served))
     shares = tally.slots[:, None] / tally.slots.sum()
     held, left = ((each - shares * each.sum(axis=0)).var(axis=0) for each in (area, served))
@@ -50,7 +53,7 @@ class Evidence:
         stuck = tally.last_delay > max(100, 4 * batch)
         # A batch is by now long enough for a good policy to have forgotten its past.
         lagging = modelled and not overloaded and memory > batch >= settling_slots(scenario)
-        self.growing = bool(rising or stuck or lagging)
+        self.growing = bool(rising or stuck or lagging) and not scenario.always_drops
         self.steady = not self.growing and not overloaded
         self.source_memory = self.relaxation = mixing.longest_memory(scenario)
         if self.steady and modelled:
@@ -59,7 +62,9 @@ class Evidence:
         level = np.bincount(keys % BATCHES, counts * (keys // BATCHES).astype(float), BATCHES)
         self.relaxation = max(self.relaxation, memory)
         self.batches = estimates.independent_batches(level, tally.slots, self.relaxation)
-        if memory > batch / 2:  # more pieces would not wear off what each keeps of its start
+        if (
+            memory > batch / 2 or rising
+        ):  # more pieces would not wear off what each keeps of its start
             self.batches = 0
         self.phases = 0  # the independent draws of them, where they matter
         if mixing.has_phases(scenario):

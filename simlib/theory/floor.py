@@ -120,7 +120,8 @@ class _Walk:
 def violation_floor(scenario: Scenario, b: int, *, tolerance: float = 1e-6) -> Floor:
     """The least P(W > b) that any policy can have in a scenario, whatever its channels.
 
-    D-SSG, DWM and Hybrid attain it when q = 1. The result's `error` is a rigorous bound on the
+    Every server is taken to carry the top rate. D-SSG, DWM and Hybrid attain it on ON-OFF
+    links when q = 1. The result's `error` is a rigorous bound on the
     truncation, at most `tolerance` times the value; very near overload, where that would take
     minutes, a warning gives the bound that was reached. Periodic sources are averaged over their
     phases.
@@ -131,8 +132,13 @@ def violation_floor(scenario: Scenario, b: int, *, tolerance: float = 1e-6) -> F
     """
     checks.instance("scenario", scenario, Scenario)
     b, tolerance = checks.integer("b", b, 0, 10**6), checks.positive("tolerance", tolerance, 1)
-    chain, batch = common_source(scenario.arrivals, "violation_floor")
-    users, servers = scenario.users, scenario.servers
+    if scenario.drop:
+        raise ValueError(
+            "violation_floor has no meaning with drop=True: the floor's queue keeps every packet, "
+            "and a policy that drops some can have a smaller W"
+        )
+    chain, batch = common_source(scenario.bursts or scenario.arrivals, "violation_floor")
+    users, servers = scenario.users, scenario.servers * scenario.top_rate
     carried = servers * (b + 1) // batch  # the most batches of one slot that leave in time
     if bounded(chain, batch * users, servers):
         return Floor(min(1.0, _binomial(users, chain.active[0])[carried + 1 :].sum()))

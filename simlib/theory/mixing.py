@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from simlib.model import Floats, Law, Scenario
+from simlib.model import Floats, FrameLaw, Law, Scenario
 
 _SLOW = 10  # slots of memory from which a source is held still while the queue responds
-_GRID = 512
+_GRID = 128
 
 
 def _copies(scenario: Scenario, users: Sequence[int] = ()) -> list[tuple[Law, int]]:
@@ -28,8 +28,9 @@ def _copies(scenario: Scenario, users: Sequence[int] = ()) -> list[tuple[Law, in
 
 
 def has_phases(scenario: Scenario) -> bool:
-    """Whether two periodic chains keep their offset for a whole path."""
-    return sum(count for law, count in _copies(scenario) if law.periodic) > 1
+    """Whether a path keeps an offset for good: of two periodic chains, or of frames to slots."""
+    periodic = [(law, count) for law, count in _copies(scenario) if law.periodic]
+    return any(isinstance(law, FrameLaw) or count * len(periodic) > 1 for law, count in periodic)
 
 
 def longest_memory(scenario: Scenario) -> float:
@@ -38,19 +39,26 @@ def longest_memory(scenario: Scenario) -> float:
 
 
 @functools.lru_cache(maxsize=2**15)
-def _entries(law: Law) -> Floats:
-    """How often a slot each state is entered; never-ending and unreachable states are left out."""
-    others = law.transition - np.diag(law.transition.diagonal())
-    return law.shares * others.sum(axis=1)
+def _crossings(law: Law, link: bool) -> tuple[Floats, Floats]:
+    """For the levels that matter: how often a slot the value rises past each, and the share of time
+    on its rarer side. They are the median, and for a link every lower level too."""
+    levels = np.unique(law.values[law.shares > 0])
+    median = np.searchsorted([law.shares @ (law.values <= each) for each in levels], 0.5)
+    last = min(int(median), len(levels) - 2)
+    under = law.values <= levels[0 if link else max(last, 0) : last + 1, None]
+    below, above = under @ law.shares, ~under @ law.shares
+    if len(law.transition) == 1:
+        return below * above, np.minimum(below, above)
+    return ((under * law.shares) @ law.transition * ~under).sum(axis=1), np.minimum(below, above)
 
 
 def unvisited(scenario: Scenario, users: Sequence[int], slots: int, enough: int) -> float:
-    """The share of time for which some source is in a state that it is expected to enter fewer
-    than `enough` times, sources that are alike being pooled. 0 if there is no such state."""
+    """The share of time for which some source is in states that it is expected to enter fewer
+    than `enough` times, sources that are alike being pooled. 0 if there are no such states."""
     share = 0.0
-    for law, count in _copies(scenario, users):
-        visits = _entries(law) * count * slots
-        share += count * law.shares[(visits > 0) & (visits < enough)].sum()
+    for place, (law, count) in enumerate(_copies(scenario, users)):
+        rates, shares = _crossings(law, place >= len(scenario.arrival_laws[0]))
+        share += count * shares[rates * count * slots < enough].max(initial=0)
     return min(share, 1.0)
 
 
@@ -84,7 +92,7 @@ def _surplus(law: Law, sign: int) -> _Surplus:
     values = sign * law.values
     if law.memory < _SLOW:
         return _Surplus(np.array([law.shares @ values]), np.ones(1), np.zeros(1))
-    return _Surplus(values, law.shares, (law.transition * (values < values[:, None])).sum(axis=1))
+    return _Surplus(values, law.shares, (law.square * (values < values[:, None])).sum(axis=1))
 
 
 def _best_link(laws: list[Law], counts: Sequence[int]) -> _Surplus:
@@ -94,7 +102,7 @@ def _best_link(laws: list[Law], counts: Sequence[int]) -> _Surplus:
     for law, count in zip(laws, counts, strict=True):
         under = law.values <= rates[:, None]
         share = under @ law.shares
-        rising = ((under * law.shares) @ law.transition * ~under).sum(axis=1)
+        rising = ((under * law.shares) @ law.square * ~under).sum(axis=1)
         below, relief = below * share**count, relief + count * rising / np.maximum(share, 1e-300)
     shares = np.diff(below, prepend=0)
     if max(law.memory for law in laws) < _SLOW:
@@ -111,7 +119,8 @@ class Overloads(NamedTuple):
     area: Floats  # packets x slots that one adds to the queues
 
 
-def _overloads(sources: list[tuple[Law, int]], link: _Surplus, servers: int) -> Overloads:
+def _overloads(sources: list[tuple[Law, int]], link: _Surplus, scenario: Scenario) -> Overloads:
+    servers = scenario.servers
     total, capacity = link.times(servers), -servers * float(link.values @ link.shares)
     demand = noise = 0.0
     for law, count in sources:
@@ -123,8 +132,12 @@ def _overloads(sources: list[tuple[Law, int]], link: _Surplus, servers: int) -> 
     over = (surplus > 0) & (total.relief > 0) & (demand > 0)
     surplus, length = surplus[over], 1 / total.relief[over]
     lasting = length * (2 + surplus / max(capacity - demand, 1e-9))  # it builds, then it drains
-    delay = length * surplus / np.minimum(demand + surplus, capacity)
-    return Overloads(total.shares[over] / length, lasting, delay, surplus * length * lasting)
+    delay, height = length * surplus / np.minimum(demand + surplus, capacity or 1), surplus * length
+    if scenario.always_drops:
+        longest = scenario.deadlines.max() + 1
+        lasting = np.minimum(lasting, 2 * length + longest)
+        height = np.minimum(height, (demand + surplus) * longest)
+    return Overloads(total.shares[over] / length, lasting, delay, height * lasting)
 
 
 @functools.lru_cache(maxsize=8)
@@ -133,14 +146,12 @@ def _all_overloads(scenario: Scenario) -> tuple[Overloads, dict[tuple[int, int],
     (sources, source_of), (links, link_of) = scenario.arrival_laws, scenario.link_laws
     everyone = list(zip(sources, np.bincount(source_of).tolist(), strict=True))
     alone = {
-        (source, link): _overloads(
-            [(sources[source], 1)], _best_link([links[link]], [1]), scenario.servers
-        )
+        (source, link): _overloads([(sources[source], 1)], _best_link([links[link]], [1]), scenario)
         for source, link in set(zip(source_of.tolist(), link_of.tolist(), strict=True))
         if scenario.users > 1
     }
     best = _best_link(links, np.bincount(link_of).tolist())
-    return _overloads(everyone, best, scenario.servers), alone
+    return _overloads(everyone, best, scenario), alone
 
 
 def worst_spells(

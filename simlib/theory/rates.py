@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from simlib import checks
-from simlib.model import Arrivals, Chains, Floats, MarkovArrivals, Trace
+from simlib.model import Arrivals, Chains, Floats, MarkovArrivals
 from simlib.theory.cumulants import (
     LARGEST_TILT,
     bounded,
@@ -60,12 +60,13 @@ def users_alike(arrivals: Arrivals) -> bool:
     return not np.ptp(laws, axis=0).any() and not np.ptp(arrivals.batch)
 
 
-def common_source(arrivals: Arrivals | Trace, purpose: str) -> tuple[Chains, int]:
+def common_source(arrivals: object, purpose: str) -> tuple[Chains, int]:
     """The chain and batch size L of users that are all alike."""
     if not isinstance(arrivals, Arrivals):
         raise TypeError(
-            f"{purpose} needs arrivals to be MarkovArrivals or IidArrivals (fit_arrivals makes one "
-            f"from a trace), got {checks.show(arrivals)}"
+            f"{purpose} needs arrivals to be MarkovArrivals or IidArrivals, the two-state sources "
+            f"that its theory covers (fit_arrivals makes one from a trace), "
+            f"got {checks.show(arrivals)}"
         )
     if not users_alike(arrivals):
         raise ValueError(

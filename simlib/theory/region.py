@@ -1,20 +1,25 @@
 """The throughput region Λ*, and how slowly a system inside it forgets its past.
 
-A set of users S can be served at most at the mean number of servers connected to one of them:
+On ON-OFF links a set of users S can be served at most at the mean number of servers connected to
+one of them:
 
     sum of λ_i over S  <=  servers x (1 - product of (1 - q_i) over S).
 
 The right side is concave in the sum of -log(1 - q_i), so the tightest S is a prefix of the users
-sorted by λ_i / -log(1 - q_i), and n sets need checking rather than 2^n.
+sorted by λ_i / -log(1 - q_i), and n sets need checking rather than 2^n. With rates, weights take
+the place of sets: see `weighting`.
 """
 
+import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from simlib import checks
-from simlib.model import Chains, Floats, Scenario, Trace
+from simlib.model import NO_DEADLINE, Chains, Floats, Scenario, Trace
+from simlib.theory.weighting import weighings
 
 
 class Bottleneck(NamedTuple):
@@ -32,40 +37,74 @@ class Bottleneck(NamedTuple):
         return self.demand / self.capacity
 
 
-def _prefixes(scenario: Scenario) -> tuple[NDArray[np.int64], Floats, Floats]:
-    rates = scenario.arrival_rates
+def _prefixes(scenario: Scenario, rates: Floats) -> tuple[NDArray[np.int64], Floats, Floats]:
     with np.errstate(divide="ignore", invalid="ignore"):
         reach = np.abs(np.log1p(-scenario.on_probabilities))
         order = np.lexsort((-rates, -np.where(rates > 0, rates / reach, -1)))
     capacity = -scenario.servers * np.expm1(-reach[order].cumsum())
     if isinstance(scenario.channels, Trace):  # recorded users need not be independent
         links = scenario.channels.values
+        if scenario.top_rate > 1:
+            order = np.argsort(-rates / np.maximum(links.mean(axis=(0, 2)), 1e-100))
         reached = np.zeros_like(links[:, 0])
         for place, user in enumerate(order):
-            reached |= links[:, user]
-            capacity[place] = np.count_nonzero(reached) / len(links)
+            np.maximum(reached, links[:, user], out=reached)
+            capacity[place] = reached.sum() / len(links)
     return order, rates[order].cumsum(), capacity
 
 
-def bottleneck(scenario: Scenario) -> Bottleneck:
-    """The most heavily loaded set of users. A trace counts by its averages."""
-    checks.instance("scenario", scenario, Scenario)
-    order, demand, capacity = _prefixes(scenario)
+def _weighted(scenario: Scenario) -> bool:
+    return scenario.top_rate > 1 and not isinstance(scenario.channels, Trace)
+
+
+def _tightest(scenario: Scenario, rates: Floats) -> Bottleneck:
+    if _weighted(scenario) and rates.any():
+        found = max(
+            weighings(scenario, rates),
+            key=lambda each: each.weights @ rates / max(each.capacity, 1e-100),
+        )
+        members = np.flatnonzero(found.weights > 0.01)
+        offered = float(rates[members].sum())
+        carried = offered * found.capacity / float(found.weights @ rates)
+        return Bottleneck(tuple(members.tolist()), offered, carried)
+    order, demand, capacity = _prefixes(scenario, rates)
     with np.errstate(divide="ignore", invalid="ignore"):
         last = int(np.where(demand > 0, demand / np.abs(capacity), 0).argmax())
     users = tuple(sorted(order[: last + 1].tolist()))
     return Bottleneck(users, float(demand[last]), abs(float(capacity[last])))
 
 
+def bottleneck(scenario: Scenario) -> Bottleneck:
+    """The most heavily loaded set of users. A trace counts by its averages. With rates, the
+    capacity is what the set can be served in its present proportions."""
+    checks.instance("scenario", scenario, Scenario)
+    return _tightest(scenario, scenario.arrival_rates)
+
+
+def _kept(scenario: Scenario) -> Bottleneck:
+    """The bottleneck among the users whose packets are never dropped."""
+    patient = (scenario.deadlines == NO_DEADLINE) | (not scenario.drop)
+    return _tightest(scenario, scenario.arrival_rates * patient)
+
+
+_kept_by_models = functools.lru_cache(maxsize=256)(_kept)
+
+
+def lasting_bottleneck(scenario: Scenario) -> Bottleneck:
+    """`bottleneck` for the backlog: users whose late packets are dropped cannot build one."""
+    return (_kept if scenario.trace_slots else _kept_by_models)(scenario)  # traces are large
+
+
 def overload(scenario: Scenario) -> str | None:
-    """Why no policy gives the scenario a steady state, or None if one does."""
-    tight = bottleneck(scenario)
+    """Why no policy gives the scenario a steady state, or None if none is known to fail."""
+    tight = lasting_bottleneck(scenario)
     if tight.load < 1 - 1e-12:
         return None
     if tight.load < 1 + 1e-12 and not isinstance(scenario.arrivals, Trace):
-        moves = [law.transition[law.shares > 0] for law in scenario.arrival_laws[0]]
-        clockwork = all(np.isin(each, (0, 1)).all() for each in moves)
-        if clockwork and np.isin(scenario.on_probabilities, (0, 1)).all():
+        laws = scenario.arrival_laws[0]
+        regular = all(law.noise == 0 or (law.two_state and law.periodic) for law in laws)
+        constant = all(law.noise == 0 for law in scenario.link_laws[0])
+        if regular and constant and np.isin(scenario.on_probabilities, (0, 1)).all():
             return None  # exactly full, but nothing is random
     who = f"all {scenario.users} users"
     if len(tight.users) < scenario.users:
@@ -81,23 +120,57 @@ def _stretch(chains: Chains) -> Floats:
     return (1 + chains.memory) / (1 - chains.memory)
 
 
+def _arrival_noise(scenario: Scenario) -> tuple[Floats, float]:
+    """The variance a slot that each user's arrivals add to a long sum, and their longest memory."""
+    if scenario.bursts:
+        sending = scenario.bursts.chains(scenario.users)
+        squares = scenario.bursts.batches(scenario.users).astype(float) ** 2
+        stretch = _stretch(sending)
+        return squares * sending.active * (1 - sending.active) * stretch, float(stretch.max())
+    laws, kind = scenario.arrival_laws
+    memory = max(getattr(law, "period", law.memory) for law in laws)
+    return np.array([law.noise for law in laws])[kind], memory
+
+
+def _link_memory(scenario: Scenario) -> float:
+    if scenario.on_off:
+        return float(_stretch(scenario.on_off.chains(scenario.users)).max())
+    return max(law.memory for law in scenario.link_laws[0])
+
+
 def source_memory(scenario: Scenario) -> float:
-    """Roughly the slots over which the slowest arrival or link chain is correlated."""
-    sides = scenario.models("a relaxation time")
-    return max(1.0, *(float(_stretch(side.chains(scenario.users)).max()) for side in sides))
+    """Roughly the slots over which the slowest arrival or link model is correlated."""
+    if scenario.trace_slots:
+        scenario.models("a relaxation time")
+    return max(1.0, _arrival_noise(scenario)[1], _link_memory(scenario))
 
 
+@functools.lru_cache(maxsize=256)
 def relaxation_time(scenario: Scenario) -> float:
     """Roughly the slots over which a stable scenario's backlog is correlated.
 
     It is variance / drift², the time scale of a queue in heavy traffic, plus the sources' memory.
     """
-    arrivals, channels = scenario.models("a relaxation time")
-    sending, links = arrivals.chains(scenario.users), channels.chains(scenario.users)
-    order, demand, capacity = _prefixes(scenario)
-    squares = arrivals.batches(scenario.users).astype(float) ** 2
-    noise = (squares * sending.active * (1 - sending.active) * _stretch(sending))[order].cumsum()
-    noise += capacity * (1 - capacity / scenario.servers) * _stretch(links).max()
+    memory, rates = source_memory(scenario), scenario.arrival_rates
+    own, stretch = _arrival_noise(scenario)[0], _link_memory(scenario)
+    if _weighted(scenario):
+        rows = [
+            (weights @ rates, capacity, weights**2 @ own + variance * stretch)
+            for weights, capacity, variance in weighings(scenario, rates)
+        ]
+        demand, capacity, noise = np.array(rows).T
+    else:
+        order, demand, capacity = _prefixes(scenario, rates)
+        noise = own[order].cumsum() + capacity * (1 - capacity / scenario.servers) * stretch
     with np.errstate(divide="ignore", invalid="ignore"):
         times = np.where((demand > 0) & (noise > 0), noise / (capacity - demand) ** 2, 0)
-    return float(times.max()) + source_memory(scenario)
+        if scenario.drop:  # the backlog is then at most `room`, which drift or noise must cross
+            longest = scenario.deadlines.max() + 1
+            room = demand * longest
+            crossing = np.fmin(room / np.abs(capacity - demand), room**2 / noise)
+            bounded = np.fmin(np.where(demand < capacity, times, math.inf), crossing)
+            waits = np.where(demand >= capacity, longest, 0)
+            if not scenario.always_drops:
+                bounded = np.where(demand < capacity, times, bounded)
+            times = np.nan_to_num(bounded, posinf=0) + waits
+    return float(times.max()) + memory

@@ -1,0 +1,99 @@
+"""From signal to packets: the CQI table, and Rayleigh fading as a chain over its 16 levels."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy import special
+
+from simlib import checks, limits
+from simlib.model.channels import RateChannels
+from simlib.model.laws import Floats
+
+# bit/s/Hz for CQI 0 to 15: 3GPP TS 36.213, table 7.2.3-1.
+CQI_EFFICIENCY: tuple[float, ...] = (
+    0.0,
+    0.1523,
+    0.2344,
+    0.3770,
+    0.6016,
+    0.8770,
+    1.1758,
+    1.4766,
+    1.9141,
+)
+CQI_EFFICIENCY += (2.4063, 2.7305, 3.3223, 3.9023, 4.5234, 5.1152, 5.5547)
+_GAP = -math.log(5 * 5e-5) / 1.5  # Γ, to Shannon's limit at a bit error rate of 5e-5, as in ns-3
+_THRESHOLDS = _GAP * (2 ** np.array(CQI_EFFICIENCY[1:]) - 1)  # the SINR that each CQI must exceed
+_SMOOTHEST = 0.99  # by now the level moves one step at a time, and slower fading only holds it
+
+
+def cqi_rates(symbols: float = 1680, packet_bytes: float = 100) -> NDArray[np.int64]:
+    """The whole packets that a server carries in a slot, for CQI 0 to 15.
+
+    A server has `symbols` symbols a slot; an LTE resource block has 168 in a millisecond.
+
+    >>> cqi_rates().tolist()
+    [0, 0, 0, 0, 1, 1, 2, 3, 4, 5, 5, 6, 8, 9, 10, 11]
+    """
+    bits = checks.positive("symbols", symbols, 1e12) * np.array(CQI_EFFICIENCY)
+    packets = bits / (8 * checks.positive("packet_bytes", packet_bytes))
+    return np.floor(packets + 1e-9).astype(np.int64)
+
+
+def sinr_to_cqi(sinr_db: ArrayLike) -> Any:
+    """The largest CQI whose efficiency is below log2(1 + SINR / Γ), as ns-3 chooses it.
+
+    >>> sinr_to_cqi([-5, 10, 30]).tolist()
+    [0, 7, 15]
+    """
+    decibels = checks.reals("sinr_db", sinr_db, -math.inf, math.inf)
+    return np.searchsorted(10 * np.log10(_THRESHOLDS), decibels)
+
+
+def _rayleigh(edges: Floats, shares: Floats, rates: Floats, correlation: float) -> Floats:
+    """The level's transition matrix, from the joint law of two correlated exponential powers.
+
+    By Kibble's series they are independent gamma variables of a shape that is geometric.
+    """
+    rho = min(correlation, _SMOOTHEST)
+    shapes = np.arange(1, 50 + 50 / (1 - rho))[:, None]
+    cells = -np.diff(special.gammaincc(shapes, edges / (1 - rho))).clip(max=0) * (shares > 0)
+    joint = cells.T @ (cells * rho ** (shapes - 1))
+    joint[shares == 0] = shares
+    moves = joint / joint.sum(axis=1, keepdims=True)
+    # Rounding to levels loses some correlation, and holding the level at times gives it back.
+    centred = rates - shares @ rates
+    spread = shares @ centred**2
+    reached = (shares * centred) @ moves @ centred / spread if spread > 1e-12 else rho
+    held = max(0.0, (correlation - reached) / (1 - reached))
+    return np.asarray(held * np.diag(shares > 0) + (1 - held * (shares > 0))[:, None] * moves)
+
+
+def fading_channels(
+    snr_db: ArrayLike, correlation: float = 0.0, rates: ArrayLike | None = None
+) -> RateChannels:
+    """Rayleigh fading, independent on every link, as a RateChannels whose state is the CQI.
+
+    `snr_db` is the mean SINR, or a list of them that is dealt to the users in turn. `correlation`
+    is that of a link's rate from one slot to the next. `rates` has the packets for CQI 0 to 15,
+    by default `cqi_rates()`.
+    """
+    means = 10 ** (np.atleast_1d(checks.reals("snr_db", snr_db, -100, 100)) / 10)
+    if means.ndim != 1 or not means.size:
+        raise ValueError(f"snr_db must be one number or a list of them, got {checks.show(snr_db)}")
+    correlation = checks.probability("correlation", correlation)
+    if correlation > 1 - 1e-9:
+        raise ValueError(f"correlation must be below 1, or no link would change; got {correlation}")
+    table = cqi_rates() if rates is None else checks.whole_numbers("rates", rates, 0, limits.RATE)
+    if table.shape != (16,):
+        raise ValueError(f"rates must have 16 entries, for CQI 0 to 15, got shape {table.shape}")
+    edges = np.concatenate([[0], _THRESHOLDS, [np.inf]]) / means[:, None]
+    shares = -np.diff(np.exp(-edges))
+    shares[shares < 1e-15] = 0
+    if not correlation:
+        return RateChannels(table, probabilities=shares)
+    pairs = zip(edges, shares, strict=True)
+    moves = [_rayleigh(*pair, table.astype(float), correlation) for pair in pairs]
+    return RateChannels(table, transition=np.minimum(moves, 1))

@@ -1,0 +1,272 @@
+"""The scenario: who sends what, over which links, by when (Section II, and beyond it)."""
+
+import hashlib
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from simlib import checks, limits
+from simlib.model.arrivals import Arrivals, MarkovArrivals, Traffic
+from simlib.model.channels import Channels, Links, MarkovChannels
+from simlib.model.laws import Floats, Law, Laws
+from simlib.model.parameters import in_turn
+
+NO_DEADLINE = -1
+
+
+@dataclass(frozen=True)
+class Trace:
+    """Recorded arrivals or channels, a row per slot. Compares by content."""
+
+    values: NDArray[Any] = field(repr=False, compare=False)
+    shape: tuple[int, ...]
+    digest: str
+
+
+def _trace(name: str, value: Any, axes: tuple[str, ...], most: int) -> NDArray[Any]:
+    expected = f"a model or a {' x '.join(axes)} array"
+    array = checks.numeric(name, value, expected)
+    if array.ndim != len(axes) or array.size == 0:
+        raise ValueError(f"{name} must be {expected}, got shape {array.shape}")
+    if array.size > most:
+        raise ValueError(f"{name} has {array.size:,} cells; the limit is {most:,}")
+    return array
+
+
+def _sealed(array: NDArray[Any], dtype: type) -> Trace:
+    values: NDArray[Any] = np.array(array, dtype, order="C")
+    values.flags.writeable = False
+    return Trace(values, values.shape, hashlib.sha256(values.data).hexdigest())
+
+
+def arrival_trace(name: str, counts: Any) -> Trace:
+    """Check a slots x users table of packet counts."""
+    array = _trace(name, counts, ("slots", "users"), limits.ARRIVAL_TRACE_CELLS)
+    return _sealed(checks.whole_numbers(name, array, 0, limits.BATCH), np.int32)
+
+
+def link_rates(name: str, value: Any) -> NDArray[Any]:
+    """Links of any shape: booleans if none carries more than a packet, and else their rates."""
+    expected = f"0/1 or True/False, or whole rates up to {limits.RATE:,}"
+    array = checks.numeric(name, value, expected)
+    if array.dtype.kind == "b":
+        return array
+    checks.whole_numbers(name, array, 0, limits.RATE, expected)
+    return array.astype(np.uint16 if array.max(initial=0) > 1 else bool, copy=False)
+
+
+def channel_trace(name: str, connected: Any) -> Trace:
+    """Check a slots x users x servers table of ON and OFF, or of rates."""
+    array = _trace(name, connected, ("slots", "users", "servers"), limits.CHANNEL_TRACE_CELLS)
+    rates = link_rates(name, array)
+    return _sealed(rates, rates.dtype.type)
+
+
+def models_in(name: str, value: Any, kinds: Any) -> Any:
+    """One model, a tuple of them to deal, or None if the value holds no model."""
+    if isinstance(value, kinds):
+        return value
+    if not isinstance(value, list | tuple) or not any(isinstance(each, kinds) for each in value):
+        return None
+    if not all(isinstance(each, kinds) for each in value):
+        raise TypeError(f"a list of {name} must hold models only, got {checks.show(value)}")
+    return tuple(value) if len(set(value)) > 1 else value[0]
+
+
+def checked_deadline(deadline: Any, drop: Any) -> Any:
+    """None, one deadline, or a tuple of them to deal, in which None is no deadline."""
+    checks.instance("drop", drop, (bool, np.bool_))
+    several = isinstance(deadline, list | tuple | range) or np.ndim(deadline) > 0
+    listed = [
+        None if each is None else checks.integer("deadline", each, 0, limits.DEADLINE)
+        for each in (deadline if several else [deadline])
+    ]
+    if not listed:
+        raise ValueError("deadline must be a number of slots, a list of them or None, got none")
+    if drop and set(listed) == {None}:
+        raise ValueError("drop needs a deadline: pass deadline=, the most slots a packet may wait")
+    return tuple(listed) if len(set(listed)) > 1 else listed[0]
+
+
+def dealt_deadlines(deadline: Any, users: int) -> NDArray[np.int64]:
+    """Each user's deadline, or NO_DEADLINE, from a checked one."""
+    listed = deadline if isinstance(deadline, tuple) else (deadline,)
+    slots = np.array([NO_DEADLINE if each is None else each for each in listed], np.int64)
+    return slots[in_turn("deadline", len(slots), "entries", users)]
+
+
+def _laws(name: str, side: Any, users: int) -> Laws:
+    if isinstance(side, Trace):
+        return [], np.zeros(0, int)
+    models = side if isinstance(side, tuple) else (side,)
+    owner = in_turn(name, len(models), "models", users)
+    laws: list[Law] = []
+    kind = np.zeros(users, np.int64)
+    for place, model in enumerate(models[:users]):
+        more, which = model.laws(int(np.count_nonzero(owner == place)))
+        kind[owner == place] = which + len(laws)
+        laws += more
+    return laws, kind
+
+
+def _two_state(laws: list[Law], kind: NDArray[np.int64]) -> tuple[list[int], Floats] | None:
+    """Each user's value and matrix, active state first, if all are chains like the paper's."""
+    if not laws or not all(law.two_state for law in laws):
+        return None
+    orders = [np.argsort(-law.values) for law in laws]
+    matrices = [law.square[np.ix_(order, order)] for law, order in zip(laws, orders, strict=True)]
+    return [laws[place].peak for place in kind], np.array(matrices)[kind]
+
+
+@dataclass(frozen=True, init=False)
+class Scenario:
+    """`users` FIFO queues sharing `servers` channels; the paper's n is both.
+
+    `arrivals` is a model, a list of models or a slots x users array of counts. `channels` is a
+    model, a list of models or a slots x users x servers array of rates (or of ON and OFF). A packet
+    is missed unless it is sent with a delay of at most its user's `deadline`, and with `drop` it
+    is then discarded. Lists are dealt to the users in turn. `name` labels the scenario in tables
+    and changes no number.
+    """
+
+    users: int
+    arrivals: Traffic | tuple[Traffic, ...] | Trace
+    channels: Links | tuple[Links, ...] | Trace
+    servers: int
+    name: str = field(compare=False)
+    deadline: int | tuple[int | None, ...] | None
+    drop: bool
+
+    def __init__(
+        self,
+        users: int,
+        arrivals: Traffic | Trace | ArrayLike | Any,
+        channels: Links | Trace | ArrayLike | Any,
+        servers: int | None = None,
+        name: str = "",
+        deadline: ArrayLike | None = None,
+        drop: bool = False,
+    ) -> None:
+        users = checks.integer("users", users, 1, limits.USERS)
+        checks.instance("name", name, str)
+        if not isinstance(arrivals, Trace):
+            arrivals = models_in("arrivals", arrivals, Traffic) or arrival_trace(
+                "arrivals", arrivals
+            )
+        if not isinstance(channels, Trace):
+            channels = models_in("channels", channels, Links) or channel_trace("channels", channels)
+        if servers is None:
+            servers = channels.shape[-1] if isinstance(channels, Trace) else users
+        servers = checks.integer("servers", servers, 1, limits.SERVERS)
+        sides = {"arrivals": (arrivals, (users,)), "channels": (channels, (users, servers))}
+        for side, (source, shape) in sides.items():
+            if isinstance(source, Trace) and source.shape[1:] != shape:
+                raise ValueError(
+                    f"{side} has shape {source.shape}, but {users} users and {servers} servers "
+                    f"need {shape} in each slot"
+                )
+        self.__dict__.update(users=users, arrivals=arrivals, channels=channels, servers=servers)
+        self.__dict__.update(name=name, deadline=checked_deadline(deadline, drop), drop=bool(drop))
+        _ = self.arrival_laws, self.link_laws, self.deadlines  # dealing them checks them
+
+    @cached_property
+    def arrival_laws(self) -> Laws:
+        """The users' sources of packets; none for a trace."""
+        return _laws("arrivals", self.arrivals, self.users)
+
+    @cached_property
+    def link_laws(self) -> Laws:
+        """What each of a user's links follows; none for a trace."""
+        return _laws("channels", self.channels, self.users)
+
+    @property
+    def deadlines(self) -> NDArray[np.int64]:
+        """Each user's deadline (d), or NO_DEADLINE."""
+        return dealt_deadlines(self.deadline, self.users)
+
+    @property
+    def always_drops(self) -> bool:
+        """Whether every user's late packets are dropped, so that no backlog can grow for good."""
+        return self.drop and NO_DEADLINE not in self.deadlines
+
+    @cached_property
+    def bursts(self) -> Arrivals | None:
+        """The arrivals as one of the paper's models, if they amount to one."""
+        if isinstance(self.arrivals, Arrivals):
+            return self.arrivals
+        found = _two_state(*self.arrival_laws)
+        return found and MarkovArrivals(*found)
+
+    @cached_property
+    def on_off(self) -> Channels | None:
+        """The channels as one of the paper's models, if they amount to one."""
+        if isinstance(self.channels, Channels):
+            return self.channels
+        found = _two_state(*self.link_laws)
+        return MarkovChannels(found[1]) if found and max(found[0]) == 1 else None
+
+    @property
+    def trace_slots(self) -> int | None:
+        """How many slots the scenario's traces cover, or None if both sides are models."""
+        sides = (self.arrivals, self.channels)
+        return min((side.shape[0] for side in sides if isinstance(side, Trace)), default=None)
+
+    @cached_property
+    def largest_batch(self) -> int:
+        """The most packets that one user can receive at once (L)."""
+        if isinstance(self.arrivals, Trace):
+            return int(self.arrivals.values.max(initial=1))
+        return max(1, *(law.peak for law in self.arrival_laws[0]))
+
+    @cached_property
+    def top_rate(self) -> int:
+        """The most packets that one link can carry in a slot; 1 for ON-OFF links."""
+        if isinstance(self.channels, Trace):
+            return int(self.channels.values.max(initial=1))
+        return max(1, *(int(law.values[law.shares > 0].max()) for law in self.link_laws[0]))
+
+    @property
+    def arrival_rates(self) -> Floats:
+        """Each user's mean packets a slot (λ_i)."""
+        if isinstance(self.arrivals, Trace):
+            return self.arrivals.values.mean(axis=0)
+        if self.bursts:
+            return self.bursts.batches(self.users) * self.bursts.chains(self.users).active
+        laws, kind = self.arrival_laws
+        return np.array([law.shares @ law.values for law in laws])[kind]
+
+    @property
+    def on_probabilities(self) -> Floats:
+        """The share of time that each user's links are ON (q)."""
+        if isinstance(self.channels, Trace):
+            return np.count_nonzero(self.channels.values, axis=(0, 2)) / (
+                self.channels.shape[0] * self.servers
+            )
+        if self.on_off:
+            return self.on_off.chains(self.users).active
+        laws, kind = self.link_laws
+        return np.array([1 - min(1, law.shares @ (law.values == 0)) for law in laws])[kind]
+
+    @property
+    def beyond_the_paper(self) -> str | None:
+        """What the scenario has that the paper's model has not, if anything."""
+        found = {
+            "holds a trace": self.trace_slots is not None,
+            "has links with rates or more than two states": not self.on_off,
+            "has Poisson or frame arrivals": not self.bursts,
+            "drops packets": self.drop,
+        }
+        return next((what for what, present in found.items() if present), None)
+
+    def models(self, purpose: str) -> tuple[Arrivals, Channels]:
+        """Both sides as the paper's models, for a `purpose` that nothing else can serve."""
+        if self.beyond_the_paper or not self.bursts or not self.on_off:
+            advice = "; fit_arrivals turns recorded arrivals into a model" * bool(self.trace_slots)
+            raise ValueError(
+                f"{purpose} needs the paper's two-state arrivals and ON-OFF links, with no drops, "
+                f"but this scenario {self.beyond_the_paper}{advice}"
+            )
+        return self.bursts, self.on_off
