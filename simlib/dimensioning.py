@@ -1,21 +1,25 @@
 """How many channels a delay target needs, and how many users the channels admit."""
 
 import bisect
+import contextlib
 import functools
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 from simlib import checks, limits
 from simlib.cache import Folder
-from simlib.estimates import NO_STEADY_STATE, NO_VIOLATION, OK, Estimate
+from simlib.estimates import FEW_EPISODES, NO_STEADY_STATE, NO_VIOLATION, OK, Estimate
 from simlib.model import Scenario
-from simlib.policies import PolicyLike, resolve
+from simlib.policies import Policy, PolicyLike, resolve
 from simlib.rare.estimator import UNVERIFIED
 from simlib.rare.violation import checked_point, rare_estimates
+from simlib.runs.arguments import with_deadlines
+from simlib.runs.measures import MEASURES
 from simlib.theory.floor import violation_floor
 from simlib.theory.rates import users_alike
-from simlib.theory.region import overload
+from simlib.theory.region import bottleneck, overload
 
 _RULED_OUT = "ruled out by the floor or by overload"
 
@@ -23,7 +27,7 @@ _RULED_OUT = "ruled out by the floor or by overload"
 class Sizing(int):
     """A number of servers or users, usable as an int, with the evidence for it.
 
-    `estimate` is P(W > b) at this size. `neighbour` is P(W > b) with one server fewer or one user
+    `estimate` is the measure at this size. `neighbour` is that with one server fewer or one user
     more (None if there is no such system). `separated` says that the target lies between their
     intervals, and that both can be relied on. `limit` is the size beyond which no policy can meet
     the target, or the largest that can be simulated. `at_least` says that the search ended at that
@@ -41,7 +45,9 @@ class Sizing(int):
 
 
 def _surely_meets(estimate: Estimate, target: float) -> bool:
-    return estimate.high <= target and estimate.status in (OK, NO_VIOLATION)
+    # The upper end of a plain run with few episodes is 1 unless the run had settled.
+    plain = (estimate.status, getattr(estimate, "method", None)) == (FEW_EPISODES, "plain")
+    return estimate.high <= target and (estimate.status in (OK, NO_VIOLATION) or plain)
 
 
 def _surely_fails(estimate: Estimate, target: float) -> bool:
@@ -69,55 +75,109 @@ def _first(holds: Callable[[int], bool], low: int, high: int, start: int, step: 
     return low + bisect.bisect_left(range(low, high + 1), True, key=holds)
 
 
-def _search(
-    build: Callable[[int], Scenario],
-    sizes: range,
-    guess: int,
-    policy: PolicyLike,
-    b: int,
-    target: float,
-    options: tuple[int, float, float, Folder | None],
-) -> Sizing:
-    """The first of `sizes`, which run from the hardest to the easiest, that meets the target."""
+class _Question(NamedTuple):
+    """What a search is asked, once it is checked."""
+
+    policy: Policy
+    measure: str
+    b: int
+    target: float
+    seed: int
+    rel_error: float
+    seconds: float
+    cache: Folder | None
+
+    def __str__(self) -> str:
+        return f"P(W > {self.b})" if self.measure == "violation" else MEASURES[self.measure].label
+
+
+def _asked(
+    scenario: Scenario, policy: PolicyLike, b: Any, target: Any, measure: str | None, *options: Any
+) -> _Question:
+    checks.instance("scenario", scenario, Scenario)
+    if scenario.trace_slots:
+        scenario.models("a search")
+    if measure is None:
+        measure = "missed" if b is None and scenario.deadline is not None else "violation"
+    if checks.choice("measure", measure, ("violation", "missed", "missed_batches")) != "violation":
+        deadlines = scenario.deadlines[with_deadlines(scenario, None)]
+        if b is not None and b not in deadlines:
+            raise ValueError(f"{measure} goes by the scenario's deadlines, so leave out b = {b}")
+        b = min(int(deadlines.max()), 10**6)
     seed, rel_error, seconds, cache = options
-    chosen, b = resolve(policy), checks.integer("b", b, 0, 10**6)
-    target, rel_error = (
+    chosen = resolve(policy)
+    chosen.check_links(scenario.top_rate)
+    return _Question(
+        chosen,
+        measure,
+        checks.integer("b", b, 0, 10**6),
         checks.positive("target", target, 1),
+        seed,
         checks.positive("rel_error", rel_error, 1),
+        seconds,
+        cache,
     )
+
+
+def _least(scenario: Scenario, asked: _Question) -> float:
+    """A value that no policy gets under."""
+    if overload(scenario):
+        return math.inf
+    if asked.measure == "missed" and scenario.always_drops:
+        tight = bottleneck(scenario)  # what cannot be carried is lost
+        lost = (tight.demand - tight.capacity) / (scenario.arrival_rates.sum() or 1)
+        return max(0.0, lost) if scenario.top_rate == 1 else 0.0
+    if asked.measure != "violation" or scenario.drop or not scenario.bursts:
+        return 0.0
+    alike = users_alike(scenario.bursts)
+    return float(violation_floor(scenario, asked.b, tolerance=1e-3)) if alike else 0.0
+
+
+def _measured(scenario: Scenario, asked: _Question) -> Estimate:
+    """An estimate that is refined only while the target lies inside its interval."""
+    point = checked_point(scenario, asked.b, asked.seed, asked.rel_error)
+    points = [point._replace(measure=asked.measure, target=asked.target)]
+    if not points[0].untilted:
+        precisions = sorted({max(asked.rel_error, rough) for rough in (0.3, 0.1, 0)}, reverse=True)
+        points = [point._replace(rel_error=each) for each in precisions]
+    for point in points:
+        [found] = rare_estimates([(point, asked.policy)], asked.seconds, asked.cache)
+        if not found.low <= asked.target <= found.high or found.rel_error > point.rel_error:
+            break
+    return found
+
+
+def _search(build: Callable[[int], Scenario], sizes: range, guess: int, asked: _Question) -> Sizing:
+    """The first of `sizes`, which run from the hardest to the easiest, that meets the target."""
+    chosen, target = asked.policy, asked.target
 
     @functools.cache
     def least(place: int) -> float:
-        scenario = build(sizes[place])
-        if overload(scenario):
-            return math.inf
-        alike = users_alike(scenario.models("dimensioning")[0])
-        return float(violation_floor(scenario, b, tolerance=1e-3)) if alike else 0.0
+        return _least(build(sizes[place]), asked)
 
     @functools.cache
     def measured(place: int) -> Estimate:
         if least(place) > target:
             floor = min(least(place), 1.0)
             return Estimate(floor, floor, 1.0, status=_RULED_OUT)
-        # A rough estimate settles most sizes; only those near the target are refined.
-        for precision in sorted({max(rel_error, rough) for rough in (0.3, 0.1, 0)}, reverse=True):
-            point = checked_point(build(sizes[place]), b, seed, precision)
-            [found] = rare_estimates([(point, chosen)], seconds, cache)
-            if not found.low <= target <= found.high or found.rel_error > precision:
-                break
-        return found
+        return _measured(build(sizes[place]), asked)
 
     def passes(place: int) -> bool:
         return measured(place).value <= target and measured(place).status != NO_STEADY_STATE
 
     last, step = len(sizes) - 1, max(1, math.isqrt(guess) // 2)
-    start = sizes.index(min(max(guess, 1), max(sizes)))
+    start = sizes.index(min(max(guess, min(sizes)), max(sizes)))
     limit = _first(lambda place: least(place) <= target, 0, last, start, step)
-    place = _first(passes, limit, last, limit, 1)
+    # With drops the limit may be far off, and the answer is near the size that is just full.
+    if build(sizes[start]).drop:
+        start = _first(
+            lambda place: bottleneck(build(sizes[place])).load < 1, limit, last, start, step
+        )
+    place = _first(passes, limit, last, start if build(sizes[last]).drop else limit, 1)
     if place > last:
         easiest, found = build(sizes[last]), measured(last)
         goal = (
-            f"P(W > {b}) <= {target:g} even with {easiest.users:,} users and "
+            f"{asked} <= {target:g} even with {easiest.users:,} users and "
             f"{easiest.servers:,} servers"
         )
         if not _surely_fails(found, target):
@@ -137,7 +197,7 @@ def _search(
     sizing.separated = meets and fails and not sizing.at_least
     if sizing.at_least:
         checks.warn(
-            f"the answer is {sizing} users, the most that can be simulated: P(W > {b}) is "
+            f"the answer is {sizing} users, the most that can be simulated: {asked} is "
             f"{sizing.estimate} there, against the target {target:g}"
             + ("" if meets else ", and that estimate does not prove even so many")
         )
@@ -145,7 +205,7 @@ def _search(
         rival = sizes[place] + (-sizes.step if meets else sizes.step)
         checks.warn(
             f"the intervals cannot separate {sizes[place]} from {rival} at the target {target:g}: "
-            f"P(W > {b}) is {sizing.estimate} at {sizes[place]} and {neighbour} at "
+            f"{asked} is {sizing.estimate} at {sizes[place]} and {neighbour} at "
             f"{sizes[place] - sizes.step}; a smaller rel_error or more seconds may settle it"
         )
     return sizing
@@ -154,10 +214,11 @@ def _search(
 def channels_needed(
     scenario: Scenario,
     policy: PolicyLike,
-    b: int,
-    target: float,
+    b: int | None = None,
+    target: float | None = None,
     seed: int = 0,
     *,
+    measure: str | None = None,
     rel_error: float = 0.03,
     seconds: float = 20.0,
     cache: Folder | None = None,
@@ -167,24 +228,33 @@ def channels_needed(
     The scenario's own number of servers is ignored. The search starts where the exact floor first
     allows the target, and assumes that more servers never hurt. `rel_error` is the finest
     precision tried, `seconds` the budget of each estimate, and `cache` a folder that keeps them.
+
+    With `measure` "missed" or "missed_batches" the target is for that share, by the scenario's
+    deadlines, and there is no b. Leaving b out means "missed".
     """
-    checks.instance("scenario", scenario, Scenario)
-    scenario.models("channels_needed")
+    asked = _asked(scenario, policy, b, target, measure, seed, rel_error, seconds, cache)
     demand = float(scenario.arrival_rates.sum())
-    guess = math.ceil(demand + 2 * math.sqrt(demand * scenario.largest_batch))
-    sizes, options = range(1, limits.SERVERS + 1), (seed, rel_error, seconds, cache)
-    return _search(
-        lambda servers: replace(scenario, servers=servers), sizes, guess, policy, b, target, options
-    )
+    guess = math.ceil((demand + 2 * math.sqrt(demand * scenario.largest_batch)) / scenario.top_rate)
+    sizes = range(1, limits.SERVERS + 1)
+    return _search(lambda servers: replace(scenario, servers=servers), sizes, guess, asked)
+
+
+def _fewest_users(scenario: Scenario) -> int:
+    """Lists that are dealt in turn need a user for each entry."""
+    for users in range(1, min(scenario.users, 64)):
+        with contextlib.suppress(ValueError):
+            return replace(scenario, users=users).users
+    return scenario.users
 
 
 def users_admitted(
     scenario: Scenario,
     policy: PolicyLike,
-    b: int,
-    target: float,
+    b: int | None = None,
+    target: float | None = None,
     seed: int = 0,
     *,
+    measure: str | None = None,
     rel_error: float = 0.03,
     seconds: float = 20.0,
     cache: Folder | None = None,
@@ -195,11 +265,9 @@ def users_admitted(
     The keywords are those of `channels_needed`. If the most users that can be simulated still meet
     the target, the answer prints as "at least" that many, and comes with a warning.
     """
-    checks.instance("scenario", scenario, Scenario)
-    scenario.models("users_admitted")
-    room = scenario.servers - 2 * math.sqrt(scenario.servers * scenario.largest_batch)
-    guess = int(max(room, scenario.servers / 2) / max(float(scenario.arrival_rates.mean()), 1e-9))
-    sizes, options = range(limits.USERS, 0, -1), (seed, rel_error, seconds, cache)
-    return _search(
-        lambda users: replace(scenario, users=users), sizes, guess, policy, b, target, options
-    )
+    asked = _asked(scenario, policy, b, target, measure, seed, rel_error, seconds, cache)
+    most = scenario.servers * scenario.top_rate
+    room = max(most - 2 * math.sqrt(most * scenario.largest_batch), most / 2)
+    guess = int(room / max(float(scenario.arrival_rates.mean()), 1e-9))
+    sizes = range(limits.USERS, _fewest_users(scenario) - 1, -1)
+    return _search(lambda users: replace(scenario, users=users), sizes, guess, asked)

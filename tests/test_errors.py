@@ -8,6 +8,7 @@ import simlib as sl
 A, C, S = sl.paper.ARRIVALS, sl.IidChannels(0.75), sl.paper.homogeneous(4)
 UNLIKE = sl.Scenario(2, sl.IidArrivals(1, [0.1, 0.2]), C)
 RECORDED = sl.Scenario(2, np.eye(2), C, servers=3)
+RATED = sl.Scenario(2, A, sl.RateChannels([0, 3], [0.25, 0.75]))
 
 CASES = [
     (lambda: sl.IidChannels(1.5), "q must be between 0 and 1, got 1.5"),
@@ -61,6 +62,32 @@ CASES = [
     (lambda: sl.rare_violation(S, "dwm", 1, rel_error=0), "rel_error must be"),
     (lambda: sl.channels_needed(S, "dwm", 1, target=0), "target must be"),
     (lambda: sl.users_admitted(UNLIKE, "dwm", 1, 1e-3), "one number or one per user"),
+    (lambda: sl.RateChannels([-1, 2], [0.5, 0.5]), "rates must be whole numbers from 0 .* got -1"),
+    (lambda: sl.RateChannels([0, 1.5], [0.5, 0.5]), r"got 1.5 at rates\[1\]"),
+    (lambda: sl.RateChannels([0, 2], [0.5, 0.6]), "probabilities must sum to 1.* sums to 1.1"),
+    (lambda: sl.RateChannels([0, 2], [1]), "a law on the 2 rates"),
+    (lambda: sl.RateChannels([0, 2]), "either probabilities or transition"),
+    (lambda: sl.RateChannels([0, 1, 2], transition=np.eye(3)), "no single stationary law"),
+    (lambda: sl.RateChannels(range(65), [1 / 65] * 65), "1 to 64 rates"),
+    (lambda: sl.replay("d-ssg", [[1]], [[[-2]]]), r"whole rates up to 65,535, got -2"),
+    (lambda: sl.fading_channels(10, correlation=1), "correlation must be below 1"),
+    (lambda: sl.fading_channels(10, rates=[0, 1]), "16 entries"),
+    (lambda: sl.PoissonArrivals(-1), "rate must be between 0"),
+    (lambda: sl.FrameArrivals(0, 10), "period must be between 1"),
+    (lambda: sl.Scenario(2, [A, C], C), "must hold models only"),
+    (lambda: sl.Scenario(2, A, C, deadline=[3, -1]), "deadline must be a whole number .* got -1"),
+    (lambda: sl.Scenario(2, A, C, deadline=[1, 2, 3]), "3 entries for only 2 users"),
+    (lambda: sl.Scenario(2, A, C, drop=True), "drop needs a deadline"),
+    (lambda: sl.simulate(RATED, "hybrid"), "'hybrid' needs ON-OFF links"),
+    (lambda: sl.schedule("dwm", [[0]], [[2]]), "no exact fast form"),
+    (lambda: sl.simulate(RATED, sl.definitions.dwm, 50), "a matching needs ON-OFF links"),
+    (lambda: sl.simulate(S, "dwm", 10).missed(), "only if its user has a deadline"),
+    (lambda: sl.sweep(S, "dwm", 1e10, measures="missed"), "pass deadline= to Scenario"),
+    (lambda: sl.sweep(S, "dwm", measures=["speed"]), "each of measures must be one of"),
+    (lambda: sl.sweep(S, "dwm", users=[0]), "whole cell"),
+    (lambda: sl.violation_floor(sl.Scenario(2, A, C, deadline=1, drop=True), 1), "with drop=True"),
+    (lambda: sl.rate_upper_bound(1, sl.PoissonArrivals(1)), "two-state sources"),
+    (lambda: sl.rare_violation(RATED, "d-ssg", 1, method="tilted"), "has links with rates"),
 ]
 
 

@@ -12,7 +12,15 @@ import numpy as np
 from scipy.special import logsumexp
 
 from simlib.engine.downlink import Tick
-from simlib.engine.pieces import Piece, compile_kernels, run_piece, settling_slots, usual_slots
+from simlib.engine.pieces import (
+    Piece,
+    added,
+    compile_kernels,
+    run_piece,
+    settling_slots,
+    usual_slots,
+)
+from simlib.engine.tally import BATCHES
 from simlib.estimates import (
     FEW_EPISODES,
     NO_STEADY_STATE,
@@ -80,6 +88,21 @@ class Point(NamedTuple):
     seed: int
     rel_error: float
     method: str
+    measure: str = "violation"
+    target: float | None = None  # plain simulation may stop once it is clear of this
+
+    @property
+    def untilted(self) -> str | None:
+        """Why only plain simulation will do, if so."""
+        if self.measure != "violation":
+            return "the tilt estimates P(W > b) alone"
+        reason = self.scenario.beyond_the_paper
+        return reason and f"the tilt is built for the paper's model, and this scenario {reason}"
+
+    def answered_by(self, estimate: RareEstimate) -> bool:
+        """Whether more time would be wasted."""
+        clear = self.target is not None and not estimate.low <= self.target <= estimate.high
+        return clear or estimate.meets(self.rel_error)
 
 
 @dataclass
@@ -99,16 +122,19 @@ class _Job:
 
 def _plain(job: _Job) -> Iterator[RareEstimate]:
     """Ever better estimates, each from half as many slots again."""
-    scenario, seed, total = job.point.scenario, job.point.seed, None
+    point, totals = job.point, None
+    scenario = point.scenario
     first = usual_slots(scenario) // (500 if job.policy.rule == Rule.GIVEN else 20)
     size = max(1000, min(first, 5 * 10**8 // (scenario.users * scenario.servers)))
-    warmup = min(settling_slots(scenario), 10**8)
-    for stream in itertools.count():
-        piece = Piece(scenario, seed, stream, warmup, max(size, warmup))
-        [tally] = run_piece(piece, [job.policy], job.timed_tick)
-        total = tally if total is None else total.plus(tally)
-        run = Run(scenario, job.policy.name, seed, total)
-        seen = run.violation(job.point.b)
+    warmup, streams = min(settling_slots(scenario), 10**8), itertools.count()
+    while True:
+        # Phases are drawn once a piece, so more slots must also be more pieces.
+        count = BATCHES * math.ceil(size / (BATCHES * 10 * warmup)) if has_phases(scenario) else 1
+        for stream in itertools.islice(streams, count):
+            piece = Piece(scenario, point.seed, stream, warmup, max(size // count, warmup))
+            totals = added(totals, piece, *run_piece(piece, [job.policy], job.timed_tick))
+        run = Run(scenario, job.policy.name, point.seed, *totals or ())
+        seen = run.measure(point.measure, point.b)
         job.settled = run.mean_queue().reliable
         # A violation may fill a whole stretch over which the backlog is correlated.
         unseen = ZERO_COUNT_BOUND * (10 * relaxation_time(scenario) + job.point.b) / run.slots
@@ -202,7 +228,7 @@ def _estimates(job: _Job) -> Iterator[RareEstimate]:
     scenario, policy, plain = job.point.scenario, job.policy, _plain(job)
     auto = job.point.method == "auto"
     may_yield, seen = auto and not has_phases(scenario), _NOTHING
-    if job.point.method == "plain":
+    if job.point.method == "plain" or job.point.untilted:
         yield from plain
     if may_yield or not _always_stable(policy):
         # Other policies may be unstable, or violate in ways that the tilt does not seek.
@@ -243,13 +269,18 @@ def _widened(job: _Job, latest: list[RareEstimate]) -> RareEstimate:
 
 def _estimate(job: _Job) -> RareEstimate:
     if overload(job.point.scenario):
-        return RareEstimate(1.0, 1.0, 1.0, 0.0, NO_STEADY_STATE, method="exact")
+        low = float(job.point.measure == "violation")  # some users may still be in time
+        return RareEstimate(1.0, low, 1.0, 0.0, NO_STEADY_STATE, method="exact")
     latest: dict[str, RareEstimate] = {}
     with contextlib.suppress(TimeoutError):
         for found in _estimates(job):
             if found.meets(job.point.rel_error):
                 return found
-            if found.status == NO_STEADY_STATE and _always_stable(job.policy):
+            known = found if found.reliable else _widened(job, [found])
+            if job.point.target is not None and job.point.answered_by(known):
+                return known
+            assured = _always_stable(job.policy) and job.point.scenario.top_rate == 1
+            if found.status == NO_STEADY_STATE and assured:
                 found = replace(found, status=FEW_EPISODES)  # it has one, and is slow to reach it
             latest[found.method] = found
             if found.status == NO_STEADY_STATE:
@@ -261,5 +292,5 @@ def _estimate(job: _Job) -> RareEstimate:
 
 def measure(point: Point, seconds: float, policies: list[Policy], tick: Tick) -> list[RareEstimate]:
     """Each policy's estimate at a point, with `seconds` for each."""
-    compile_kernels(policies)  # not at the budget's expense
+    compile_kernels(policies, [point.scenario])  # not at the budget's expense
     return [_estimate(_Job(point, each, time.monotonic() + seconds, tick)) for each in policies]

@@ -30,7 +30,8 @@ def checked_point(
 ) -> Point:
     """A Point from a caller's arguments."""
     checks.instance("scenario", scenario, Scenario)
-    scenario.models("rare_violation")
+    if scenario.trace_slots or method == "tilted":
+        scenario.models("rare_violation" if scenario.trace_slots else "tilting")
     return Point(
         scenario,
         checks.integer("b", b, 0, 10**6),
@@ -55,6 +56,8 @@ def rare_estimates(
     """Each case's estimate, with no warning if it falls short."""
     seconds = checks.positive("seconds", seconds)
     executor, workers = checked_executor(executor), checked_workers(workers)
+    for point, policy in cases:
+        policy.check_links(point.scenario.top_rate)
     if not all(policy.portable for _, policy in cases):
         executor, workers = None, 1
     store = None if cache is None else Cache(cache)
@@ -72,7 +75,12 @@ def rare_estimates(
     # The largest first, so that no core is left alone with one at the end.
     missing.sort(key=lambda index: -cases[index][0].scenario.users)
     tasks = [
-        Task(functools.partial(measure, cases[index][0], seconds), [cases[index][1]], 1)
+        Task(
+            functools.partial(measure, cases[index][0], seconds),
+            [cases[index][1]],
+            1,
+            cases[index][0].scenario,
+        )
         for index in missing
     ]
     with (
@@ -82,7 +90,7 @@ def rare_estimates(
         for number, [estimate] in results:
             found[index := missing[number]] = estimate
             # One that fell short depends on the time that it had, and more time may mend it.
-            if store and index in keys and estimate.meets(cases[index][0].rel_error):
+            if store and index in keys and cases[index][0].answered_by(estimate):
                 store.store(keys[index], asdict(estimate))
             advance(1)
     return [found[index] for index in range(len(cases))]
@@ -103,6 +111,8 @@ def _warn_if_short(point: Point, policy: Policy, estimate: RareEstimate) -> None
         caveat = f"the time ran out before there was a sound estimate ({estimate.status})"
     else:
         caveat = f"the time ran out at ±{estimate.rel_error:.1%}, short of ±{wanted:.1%}"
+    if point.untilted:
+        caveat += f". It was simulated plainly: {point.untilted}"
     where = f"{policy.name!r}, {scenario.users} users, {scenario.servers} servers, b = {point.b}"
     checks.warn(f"P(W > b) for {where}: {caveat}")
 
@@ -122,7 +132,8 @@ def rare_violation(
 
     A short plain run decides: if it sees enough violations it is continued, and otherwise paths
     are drawn from a mixture of tilted laws and weighted. `method` ("plain" or "tilted") forces
-    the choice. A warning says so if `seconds` run out first or the estimate is not sound, and the
+    the choice. Rates, drops and other traffic have no tilt, so for them `method` comes back as
+    "plain". A warning says so if `seconds` run out first or the estimate is not sound, and the
     interval of an unsound one spans all that is still possible. The result depends on `seed` alone
     unless the time runs out. `cache` is a folder that keeps the estimates which came with no
     warning.
