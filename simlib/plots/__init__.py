@@ -1,6 +1,6 @@
 """Figures. Each function takes results and returns what it drew; nothing here simulates."""
 
-from simlib.plots.curves import band, errorbars, floor, timing, violation
+from simlib.plots.curves import band, errorbars, floor, measure, timing, violation
 from simlib.plots.diagrams import frames, rounds, slot, system
 from simlib.plots.style import BACKDROP, figure, label, look, save
 
@@ -13,6 +13,7 @@ __all__ = [
     "frames",
     "label",
     "look",
+    "measure",
     "rounds",
     "save",
     "slot",

@@ -1,5 +1,6 @@
 """Estimates with their intervals, and the theory to set beside them."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,10 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
+from simlib import checks
 from simlib.estimates import OK
 from simlib.plots.style import BACKDROP, GREY, label, look
+from simlib.runs.measures import MEASURES
 
 _AXES = {
     "users": "users and channels, $n$",
@@ -32,45 +35,91 @@ def _key(ax: Axes, text: str, **style: Any) -> None:
         ax.add_line(Line2D([], [], color=GREY, linestyle="none", label=text, **style))
 
 
-def violation(
-    ax: Axes, table: pd.DataFrame, x: str = "users", complexity: bool = False, legend: bool = True
-) -> None:
-    """P(W > b) against the column `x`, a curve per policy, with 95% intervals on a log axis.
+def _one_measure(table: pd.DataFrame, name: str | None) -> tuple[pd.DataFrame, str]:
+    present = list(table["measure"].unique()) if "measure" in table else [name or "violation"]
+    if name is None and len(present) > 1:
+        raise ValueError(f"table holds the measures {present}; choose one with name=")
+    name = checks.choice("name", name or present[0], present)
+    return table[table["measure"] == name] if "measure" in table else table, name
 
-    Points that are not reliable are pale and unjoined. Where no violation was seen, an arrow
-    points down from the interval's upper end.
+
+def _curve(ax: Axes, rows: pd.DataFrame, x: str, text: str, style: dict[str, Any]) -> None:
+    sound = rows.copy()
+    sound.loc[rows["status"] != OK, ["value", "low", "high"]] = np.nan
+    errorbars(ax, sound, x, label=text, **style)
+    style = style | {"linestyle": "none", "alpha": 0.4}
+    errorbars(ax, rows[(rows["status"] != OK) & (rows["value"] > 0)], x, **style)
+    unseen = rows[(rows["status"] != OK) & (rows["value"] == 0) & np.isfinite(rows["high"])]
+    ax.plot(unseen[x], unseen["high"], **style)
+    ax.errorbar(
+        unseen[x], unseen["high"], 0.6 * unseen["high"], uplims=True, fmt="none", color=GREY
+    )
+
+
+def measure(
+    ax: Axes,
+    table: pd.DataFrame,
+    x: str = "users",
+    name: str | None = None,
+    *,
+    ratio: bool = False,
+    complexity: bool = False,
+    legend: bool = True,
+) -> None:
+    """A sweep's measure `name` against any column `x`: a curve per policy, with 95% intervals.
+
+    With `ratio`, the paired ratios to the sweep's baseline. Points that are not reliable are pale
+    and unjoined. Where none was seen, an arrow points down from the interval's upper end.
     """
+    table, name = _one_measure(table, name)
+    checks.choice("x", x, map(str, table.columns))
     if table.duplicated(["policy", x]).any():
         raise ValueError(f"table has several rows per policy and {x}; select one scenario and b")
-    ax.set_yscale("log")
+    if ratio:
+        if "ratio" not in table:
+            raise ValueError("table has no ratios: pass baseline= to sweep")
+        sides = {side: table[f"ratio_{side}"] for side in ("low", "high", "status")}
+        table = table.assign(value=table["ratio"], **sides)
+    worded = not pd.api.types.is_numeric_dtype(table[x])
+    if worded:  # the policies stand side by side, with no lines between the words
+        places, words = pd.factorize(table[x].astype(str))
+        turns, policies = pd.factorize(table["policy"])
+        table = table.assign(**{x: places + 0.7 * ((turns + 0.5) / len(policies) - 0.5)})
+        ax.set_xticks(range(len(words)), map(label, words))
+    elif table[x].dtype.kind == "i" or x == "b":
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+    linear = name in ("throughput", "fairness", "utilisation")
+    ax.set_yscale("linear" if linear else "log")
     names = list(table["policy"].unique())
-    for order, name in enumerate(names):
-        rows, style = table[table["policy"] == name].sort_values(x), look(name, names)
-        style["zorder"] = 3 - order / 100
-        sound = rows.copy()
-        sound.loc[rows["status"] != OK, ["value", "low", "high"]] = np.nan
-        errorbars(ax, sound, x, label=label(name, complexity), **style)
-        pale = rows[(rows["status"] != OK) & (rows["value"] > 0)]
-        style.update(linestyle="none", alpha=0.4)
-        errorbars(ax, pale, x, **style)
-        unseen = rows[(rows["status"] != OK) & (rows["value"] == 0)]
-        ax.plot(unseen[x], unseen["high"], **style)
-        ax.errorbar(
-            unseen[x], unseen["high"], 0.6 * unseen["high"], uplims=True, fmt="none", color=GREY
-        )
+    for order, policy in enumerate(names):
+        style = look(policy, names) | {"zorder": 3 - order / 100}
+        style |= {"linestyle": "none"} if worded else {}
+        rows = table[table["policy"] == policy].sort_values(x)
+        _curve(ax, rows, x, label(policy, complexity), style)
     doubtful = table[table["status"] != OK]
     for status in doubtful.loc[doubtful["value"] > 0, "status"].unique():
         _key(ax, f"pale: {status}", marker="o", markerfacecolor="none", alpha=0.4)
     if (doubtful["value"] == 0).any():
         _key(ax, "none seen: upper limit", marker=r"$\downarrow$", markersize=8)
-    thresholds = table["b"].unique() if "b" in table else []
-    b = thresholds[0] if len(thresholds) == 1 else "b"
-    ax.set(xlabel=_AXES.get(x, label(x)), ylabel=f"$P(W > {b})$")
-    if table[x].dtype.kind == "i":
-        ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
-    ax.set_ylim(top=min(ax.get_ylim()[1], 2.0))
+    text = MEASURES[name].label
+    if "b" in table and len(thresholds := table["b"].dropna().unique()) == 1:
+        text = re.sub(r"\bb\b", f"{thresholds[0]:g}", text)
+    unequal = x == "users" and "servers" in table and (table["servers"] != table[x]).any()
+    ax.set(
+        xlabel="users" if unequal else _AXES.get(x, label(x)),
+        ylabel=f"{text}, over the baseline's" if ratio else text,
+    )
+    if not (linear or ratio or name.startswith("mean")):
+        ax.set_ylim(top=min(ax.get_ylim()[1], 2.0))
     if legend:
-        ax.legend(loc="lower left")
+        ax.legend(loc="lower left" if name == "violation" else "best")
+
+
+def violation(
+    ax: Axes, table: pd.DataFrame, x: str = "users", complexity: bool = False, legend: bool = True
+) -> None:
+    """P(W > b) against the column `x`, on a log axis; see `measure`."""
+    measure(ax, table, x, "violation", complexity=complexity, legend=legend)
 
 
 def floor(
