@@ -1,13 +1,13 @@
-"""python -m benchmarks FOLDER [slots|calls|processes ...]"""
+"""python -m benchmarks FOLDER [slots|rates|calls|processes ...]"""
 
 import os
 import sys
 from pathlib import Path
 
-from benchmarks import calls, processes, slots
+from benchmarks import calls, processes, rates, slots
 
 os.environ["SIMLIB_PROGRESS"] = "0"
-PARTS = {"slots": slots, "calls": calls, "processes": processes}
+PARTS = {"slots": slots, "rates": rates, "calls": calls, "processes": processes}
 
 folder = Path(sys.argv[1])
 folder.mkdir(parents=True, exist_ok=True)

@@ -12,6 +12,7 @@ from pathlib import Path
 from benchmarks import Line
 
 PRELUDE = "import simlib as sl; cell = sl.paper.homogeneous(100)\n"
+RATED = "from benchmarks.rates import FADING as cell"
 FIRST = "sl.simulate(cell, 'd-ssg', 10**4).violation(4)"
 # A child's ru_maxrss starts from its parent's, so the peak is sampled instead.
 MEASURED = """
@@ -60,6 +61,12 @@ def measure(folder: Path) -> Iterator[Line]:
     yield Line("Peak memory at 10^7 slots", short[1], "MB", 1000)
     yield Line("Peak memory at 10^8 slots over that", long[1] / short[1], "times", 1.05)
     yield Line("Time at 10^8 slots over 10^7", long[0] / short[0], "times")
+    short, long = (
+        float(_run(RATED + MEASURED.format(slots=slots))[1].split()[1]) for slots in (2e6, 2e7)
+    )
+    yield Line(
+        "With fading and deadlines, memory at ten times the slots", long / short, "times", 1.05
+    )
     calls = [
         "sl.sweep(sl.paper.heterogeneous(4096), sl.paper.POLICIES, 1e7)",
         "sl.sweep([cell] * 2, sl.definitions.dwm, 1e6)",

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
@@ -30,17 +31,25 @@ def scipy_dwm(delays: Delays, connected: Connected) -> Assignment:
     return assignment
 
 
+def slot_times(
+    scenario: sl.Scenario, policies: dict[str, Any], slots: int, turns: int
+) -> dict[str, list[float]]:
+    """Microseconds a slot of `simulate` on one core."""
+    times: dict[str, list[float]] = {name: [] for name in policies}
+    for _ in range(turns):  # in turns, so that a busy spell does not fall on one policy
+        for name, policy in policies.items():
+            start = time.perf_counter()
+            sl.simulate(scenario, policy, slots, workers=1)
+            times[name].append((time.perf_counter() - start) * 1e6 / slots)
+    return times
+
+
 def _whole_runs() -> Iterator[Line]:
     scenario, slots = sl.paper.homogeneous(100), 10**6
     policies = {name: resolve(name) for name in TARGETS}
     policies["score `delay`"] = sl.greedy_policy(lambda user, delay, length, rate: delay)
     policies["score `length`"] = sl.greedy_policy(lambda user, delay, length, rate: length)
-    times: dict[str, list[float]] = {name: [] for name in policies}
-    for _ in range(9):  # in turns, so that a busy spell does not fall on one policy
-        for name, policy in policies.items():
-            start = time.perf_counter()
-            sl.simulate(scenario, policy, slots, workers=1)
-            times[name].append((time.perf_counter() - start) * 1e6 / slots)
+    times = slot_times(scenario, policies, slots, 9)
     for name, policy in policies.items():
         median = np.median(times[name])
         what = f"{plots.label(name)} at n = 100, sampling included (median {median:.2f})"
