@@ -25,7 +25,7 @@ from simlib.bundle import bundled, copy_missing
 from simlib.files import write_atomically
 from simlib.workers import checked_workers
 
-_LONGEST = ("05_simulations.ipynb", "06_rare_events.ipynb")
+_LONGEST = ("05_simulations.ipynb", "06_rare_events.ipynb", "09_real_cells.ipynb")
 _LONGEST_SOCKET_NAME = 103  # bytes, on macOS; Linux allows 107
 _WIDGET = "application/vnd.jupyter.widget-view+json"
 _PORTABLE = {
