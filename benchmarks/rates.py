@@ -17,12 +17,12 @@ FADING = sl.Scenario(20, sl.PoissonArrivals(5), LINKS, 25, deadline=[10, 50], dr
 
 
 def measure(folder: Path) -> Iterator[Line]:
-    """The least of three runs each."""
+    """The least of several runs each."""
     own = sl.greedy_policy(lambda user, delay, length, throughput, *, rate: (delay + 1) * rate)
-    times = slot_times(FIVE_RATES, {"d-ssg": "d-ssg", "own": own}, 100_000, 3)
+    times = slot_times(FIVE_RATES, {"d-ssg": "d-ssg", "own": own}, 50_000, 9)
     yield Line("D-SSG with five i.i.d. rates at n = 100", min(times["d-ssg"]), "µs a slot", 5)
     yield Line("A score that reads `rate`, likewise", min(times["own"]), "µs a slot", 25)
-    times = slot_times(FADING, {row.label: row for row in TABLE if row.weight}, 200_000, 3)
+    times = slot_times(FADING, {row.label: row for row in TABLE if row.weight}, 100_000, 7)
     for which, pick in (("fastest", min), ("slowest", max)):
         name = pick(times, key=lambda each: min(times[each]))
         what = f"20 users on 25 fading channels, the {which} built-in policy ({name})"

@@ -117,7 +117,9 @@ class Downlink:
             self.carried = np.zeros((rows, self.servers), np.uint16)
         if self.deadlines.any:
             count_arrivals(self.deadlines, block.senders, block.sizes)
-        state = self.backlog, self.pool, self.scoring, self.deadlines, self.stages, self.weights
+        # The paper's runs get a kernel with no deadlines in it, and links with rates share one.
+        deadlines = self.deadlines if self.deadlines.any or self.weights else None
+        state = self.backlog, self.pool, self.scoring, deadlines, self.stages, self.weights
         with self.draws.in_use() if self.draws else contextlib.nullcontext():
             if self.interpreter:
                 self.interpreter.choose(block, int(self.backlog.marks[NOW]), period, assignments)

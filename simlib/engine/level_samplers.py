@@ -20,6 +20,14 @@ from simlib.model import Floats, FrameLaw, Law, Laws
 _JITTER_REACH = 8  # deviations; a float's uniform draw goes no further
 
 
+def _aligned(array: NDArray[Any]) -> NDArray[Any]:
+    """A copy that starts on a cache line, so that no vector lies across two."""
+    room = np.empty(array.nbytes + 64, np.uint8)
+    copy = room[-room.ctypes.data % 64 :][: array.nbytes].view(array.dtype).reshape(array.shape)
+    copy[:] = array
+    return copy
+
+
 def _alias_row(shares: Floats, width: int) -> tuple[list[float], list[int]]:
     """Vose's construction: for each cell, the share that stays, and where the rest goes."""
     mass = np.pad(shares * (width / shares.sum()), (0, width - len(shares))).tolist()
@@ -62,7 +70,7 @@ class StateSampler:
             outcomes.append((rows << 32 | law.values.astype(np.int64))[states].astype(np.uint64))
             start += len(cells)
         self.tables = np.concatenate(cuts), np.concatenate(outcomes)
-        self.draws = np.zeros(len(kind) + WIDTH, np.uint64)
+        self.draws = _aligned(np.zeros(len(kind) + WIDTH, np.uint64))
 
     def fill(self, out: NDArray[Any]) -> None:
         """Write the chains' next values, a row per slot."""
@@ -73,17 +81,22 @@ class _IidRates:
     """Links that are drawn afresh in each slot, which is several times faster."""
 
     def __init__(self, laws: Laws, servers: int, seed: np.random.SeedSequence) -> None:
-        most = max(np.count_nonzero(law.shares) for law in laws[0]) - 1
-        cuts = np.full((len(laws[0]), most), 2**64 - 1, np.uint64)
-        steps = np.zeros(cuts.shape, np.uint16)
-        lowest = np.zeros((len(cuts), SHORTS), np.uint16)
+        most = max(np.count_nonzero(law.shares) for law in laws[0])
+        coarse = np.zeros((len(laws[0]), most, 2), np.uint16)
+        fine, rates = np.zeros((len(coarse), most - 1), np.uint64), np.zeros_like(coarse[..., 0])
         for row, law in enumerate(laws[0]):
-            rates, shares = law.values[law.shares > 0].astype(int), law.shares[law.shares > 0]
-            below = np.minimum(shares.cumsum()[:-1], 1 - 2.0**-53)
-            cuts[row, : len(below)], steps[row, : len(below)] = below * 2.0**64, np.diff(rates)
-            lowest[row] = rates[0]
+            values = law.values[law.shares > 0]
+            padding = 0, most - len(values)
+            exact = np.pad(law.shares[law.shares > 0], padding) * 2**16
+            whole = np.floor(exact) - (np.arange(most) == exact.argmax())  # so some is left over
+            rates[row] = np.pad(values, padding, "edge")
+            coarse[row, :, 0] = 2**16 - 1 - whole[::-1].cumsum()[::-1]
+            coarse[row, :, 1] = np.diff(rates[row], prepend=np.uint16(0))
+            left = (exact - whole).cumsum()
+            fine[row] = np.minimum(left[:-1] / left[-1], 1 - 2.0**-53) * 2.0**64
         self.state = sampling.generator(seed)
-        self.layout = cuts, steps, lowest, laws[1], servers, np.zeros(2 * SHORTS, np.uint16)
+        vectors = _aligned(coarse.reshape(len(coarse), -1).repeat(SHORTS, axis=1))
+        self.layout = vectors, fine, rates, laws[1], servers, np.zeros(WIDTH, np.uint64)
 
     def fill(self, out: Rates) -> None:
         levels.draw_rates(self.state, *self.layout, out)

@@ -17,7 +17,7 @@ from simlib.model import Scenario, Trace
 
 # Large enough to hide Python's share, small enough to stay in cache and to answer Ctrl-C.
 _BLOCK_WORDS = 2**18
-_BLOCK_RATES = 2**21
+_BLOCK_RATES = 2**20
 _BLOCK_SLOTS = 2**13
 
 

@@ -30,7 +30,7 @@ def new_deadlines(slots: Counts, drop: bool) -> Deadlines:
 @inline
 def expire(backlog: Backlog, deadlines: Deadlines, now: int) -> None:
     """After a slot's service: the batches whose delay is now their deadline have missed it."""
-    for user in range(len(backlog.length)):
+    for user in range(len(backlog.length) if deadlines.any else 0):
         due, at = now - deadlines.slots[user], backlog.head[user]
         if not backlog.length[user] or due > now:
             continue

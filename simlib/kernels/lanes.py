@@ -117,39 +117,22 @@ def add_above(typing: Any, total: Any, draw: Any, cut: Any, step: Any) -> Any:
     """As 16-bit numbers: `total`, plus `step` wherever `draw` is above `cut`."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        total, draw = (builder.bitcast(each, _SHORTS) for each in args[:2])
-        cut, step = (_spread(builder, each, _SHORTS) for each in args[2:])
+        total, draw, cut, step = (builder.bitcast(each, _SHORTS) for each in args)
         above = builder.icmp_unsigned(">", draw, cut)
         return builder.bitcast(builder.select(above, builder.add(total, step), total), _VECTOR)
 
-    return _LANES(_LANES, _LANES, types.uint16, types.uint16), build
+    return _LANES(*[_LANES] * 4), build
 
 
 @intrinsic
-def closer(typing: Any, gap: Any, draw: Any, cut: Any) -> Any:
-    """As 16-bit numbers: the smaller of `gap` and `draw` xor `cut`, so 0 where those are equal."""
+def not_above(typing: Any, draw: Any, cut: Any) -> Any:
+    """As 16-bit numbers: a bit for each place where `draw` is not above `cut`."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        gap, draw = (builder.bitcast(each, _SHORTS) for each in args[:2])
-        new = builder.xor(draw, _spread(builder, args[2], _SHORTS))
-        return builder.bitcast(
-            builder.select(builder.icmp_unsigned("<", new, gap), new, gap), _VECTOR
-        )
+        flags = builder.icmp_unsigned("<=", *(builder.bitcast(each, _SHORTS) for each in args))
+        return builder.zext(builder.bitcast(flags, ir.IntType(SHORTS)), ir.IntType(64))
 
-    return _LANES(_LANES, _LANES, types.uint16), build
-
-
-@intrinsic
-def any_zero(typing: Any, value: Any) -> Any:
-    """Whether any 16-bit number is 0."""
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        zeros = builder.icmp_unsigned("==", builder.bitcast(args[0], _SHORTS), _SHORTS(None))
-        return builder.icmp_unsigned(
-            "!=", builder.bitcast(zeros, ir.IntType(SHORTS)), ir.IntType(SHORTS)(0)
-        )
-
-    return types.boolean(_LANES), build
+    return types.uint64(_LANES, _LANES), build
 
 
 @intrinsic

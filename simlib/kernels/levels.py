@@ -6,65 +6,52 @@ import numpy as np
 from numpy.typing import NDArray
 
 from simlib.kernels.backlog import Counts, Indices
-from simlib.kernels.bits import Words
-from simlib.kernels.jit import inline, kernel, short_loop
-from simlib.kernels.lanes import SHORTS, WIDTH, add_above, any_zero, closer, load, store
+from simlib.kernels.bits import ONE, Words, lowest
+from simlib.kernels.jit import kernel, short_loop
+from simlib.kernels.lanes import SHORTS, WIDTH, add_above, load, not_above, store
 from simlib.kernels.sampling import next_draw, resume, suspend
 
 CELL_BITS = 14  # of a draw choose a cell of an alias table, and the rest its side
-_FINE = np.uint64(48)
-
-
-@inline
-def _settle(rng: Any, cuts: Words, steps: Any, scratch: Any, out: Any, start: int) -> Any:
-    """Finish the draws whose 16 bits equal a cut's first 16, with 48 more."""
-    for lane in range(SHORTS):
-        tied = False
-        for cut in range(len(cuts)):
-            short_loop()
-            tied |= cuts[cut] >> _FINE == scratch[lane]
-        if tied:
-            more, rng = next_draw(rng)
-            store(scratch, SHORTS, more)
-            draw = np.uint64(scratch[lane])
-            for part in range(3):
-                draw = draw << np.uint64(16) | np.uint64(scratch[SHORTS + part])
-            for cut in range(len(cuts)):
-                if cuts[cut] >> _FINE == scratch[lane] and draw >= cuts[cut]:
-                    out[start + lane] += steps[cut]
-    return rng
 
 
 @kernel
 def draw_rates(
     state: Words,
-    cuts: Words,
-    steps: NDArray[np.uint16],
-    lowest: NDArray[np.uint16],
+    coarse: NDArray[np.uint16],
+    fine: Words,
+    levels: NDArray[np.uint16],
     kinds: Counts,
     servers: int,
-    scratch: NDArray[np.uint16],
+    scratch: Words,
     out: NDArray[np.uint16],
 ) -> None:
-    """I.i.d. rates, 32 links at a time. A rate starts at its user's row of `lowest`, and takes a
-    step for each of its law's `cuts` that a uniform draw reaches."""
+    """I.i.d. rates, 32 links at a time from 16 random bits each.
+
+    `coarse` has a row of vectors for each law: pairs of a cut and the step that the rate takes
+    above it. They hold each probability rounded down. A draw below every cut falls in what the
+    rounding left over, and is made again from 64 bits: it is the first of `levels` whose `fine`
+    cut it does not reach.
+    """
     rng = resume(state)
     for t in range(len(out)):
         row = out[t]
         for user in range(len(kinds)):
-            kind = np.uint64(kinds[user])
+            kind, first = kinds[user], kinds[user] * coarse.shape[1]
             for start in range(user * servers, (user + 1) * servers, SHORTS):
                 draw, rng = next_draw(rng)
-                rates, gap = load(lowest, kinds[user] * SHORTS), draw | -1
-                for cut in range(cuts.shape[1]):
+                rates, left = load(coarse, first + SHORTS), not_above(draw, load(coarse, first))
+                for at in range(first + 2 * SHORTS, first + coarse.shape[1], 2 * SHORTS):
                     short_loop()
-                    coarse = np.uint16(cuts[kind, cut] >> _FINE)
-                    rates = add_above(rates, draw, coarse, steps[kind, cut])
-                    gap = closer(gap, draw, coarse)
+                    rates = add_above(rates, draw, load(coarse, at), load(coarse, at + SHORTS))
                 store(row, start, rates)  # what runs over is written again by the next user
-                if any_zero(gap):
+                while left:
+                    draw, rng = next_draw(rng)
                     store(scratch, 0, draw)
-                    rng = _settle(rng, cuts[kind], steps[kind], scratch, row, start)
+                    level = 0
+                    while level < fine.shape[1] and scratch[0] >= fine[kind, level]:
+                        level += 1
+                    row[start + lowest(left)] = levels[kind, level]
+                    left &= left - ONE
     suspend(state, rng)
 
 
@@ -83,7 +70,6 @@ def draw_states(
             draw, rng = next_draw(rng)
             store(draws, start, draw)
         for chain in range(len(rows)):
-            short_loop()
             at = np.uint64(chain)
             cell = rows[at] + (draws[at] & masks[at])
             side = np.uint64(draws[at] >> np.uint64(CELL_BITS) >= cuts[cell])

@@ -101,7 +101,7 @@ def serve(
     backlog: Backlog,
     pool: Pool,
     scoring: Scoring,
-    deadlines: Deadlines,
+    deadlines: Deadlines | None,
     stages: tuple[int, int] | None,
     weights: Weights | None,
     block: Block,
@@ -157,7 +157,7 @@ def serve(
                 _carry_given(backlog, pool, scoring, rates, now, assignments[t], carried[t])
         if culprit >= 0:
             return culprit
-        if deadlines.any:
+        if deadlines is not None:
             expire(backlog, deadlines, now)
         backlog.marks[NOW] = now + 1
     return -1

@@ -102,7 +102,6 @@ def _contest(
     """Find the best waiting queue for each of the eight servers from `first` on."""
     best, divided = no_best(), Weight.FAIR <= weights.kind <= Weight.LOG
     for place in range(count):
-        short_loop()
         user = scoring.ranked[np.uint64(place)]
         rate = reals(rates, user * servers + first)
         if weights.kind == Weight.EXP:  # by its logarithm, which cannot overflow
