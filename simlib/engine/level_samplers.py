@@ -86,7 +86,7 @@ class _IidRates:
         fine, rates = np.zeros((len(coarse), most - 1), np.uint64), np.zeros_like(coarse[..., 0])
         for row, law in enumerate(laws[0]):
             values = law.values[law.shares > 0]
-            padding = 0, most - len(values)
+            padding = 0, int(most) - len(values)
             exact = np.pad(law.shares[law.shares > 0], padding) * 2**16
             whole = np.floor(exact) - (np.arange(most) == exact.argmax())  # so some is left over
             rates[row] = np.pad(values, padding, "edge")
