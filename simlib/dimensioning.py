@@ -44,10 +44,11 @@ class Sizing(int):
         return f"at least {int(self)}" if self.at_least else str(int(self))
 
 
-def _surely_meets(estimate: Estimate, target: float) -> bool:
-    # The upper end of a plain run with few episodes is 1 unless the run had settled.
-    plain = (estimate.status, getattr(estimate, "method", None)) == (FEW_EPISODES, "plain")
-    return estimate.high <= target and (estimate.status in (OK, NO_VIOLATION) or plain)
+def _surely_meets(estimate: Estimate, target: float, measure: str) -> bool:
+    # A missed share can fall by decades in one step, and its run stops once the upper end clears
+    # the target. With few episodes that end is 1 unless the run had settled.
+    enough = (OK, NO_VIOLATION) if measure == "violation" else (OK, NO_VIOLATION, FEW_EPISODES)
+    return estimate.high <= target and estimate.status in enough
 
 
 def _surely_fails(estimate: Estimate, target: float) -> bool:
@@ -191,7 +192,7 @@ def _search(build: Callable[[int], Scenario], sizes: range, guess: int, asked: _
     sizing.estimate, sizing.limit = measured(place), sizes[limit]
     sizing.neighbour = neighbour = measured(place - 1) if place else None
     # Whatever steered the search on its way, the answer rests on these two estimates alone.
-    meets = _surely_meets(sizing.estimate, target)
+    meets = _surely_meets(sizing.estimate, target, asked.measure)
     fails = neighbour is None or _surely_fails(neighbour, target)
     sizing.at_least = neighbour is None and sizes.step < 0
     sizing.separated = meets and fails and not sizing.at_least
