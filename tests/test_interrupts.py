@@ -39,7 +39,7 @@ def endless(policies, tick):
 
 @pytest.fixture(autouse=True)
 def _nothing_to_compile(monkeypatch):
-    monkeypatch.setattr(workers, "compile_kernels", lambda policies: None)
+    monkeypatch.setattr(workers, "compile_kernels", lambda *needed: None)
     yield
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
