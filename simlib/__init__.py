@@ -15,7 +15,7 @@ from simlib.model import (
     RateChannels,
     Scenario,
 )
-from simlib.model.fading import fading_channels
+from simlib.model.fading import CQI_EFFICIENCY, cqi_rates, fading_channels, sinr_rates, sinr_to_cqi
 from simlib.policies import greedy_policy
 from simlib.rare.violation import rare_violation
 from simlib.sweeps import simulate, sweep
@@ -28,6 +28,7 @@ from simlib.traces.fitting import fit_arrivals
 __version__ = "0.1.0"
 
 __all__ = [
+    "CQI_EFFICIENCY",
     "Estimate",
     "FrameArrivals",
     "IidArrivals",
@@ -39,6 +40,7 @@ __all__ = [
     "Scenario",
     "SimlibWarning",
     "channels_needed",
+    "cqi_rates",
     "definitions",
     "fading_channels",
     "fit_arrivals",
@@ -52,6 +54,8 @@ __all__ = [
     "sample_path",
     "schedule",
     "simulate",
+    "sinr_rates",
+    "sinr_to_cqi",
     "sweep",
     "users_admitted",
     "violation_floor",

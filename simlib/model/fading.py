@@ -13,17 +13,9 @@ from simlib.model.laws import Floats
 
 # bit/s/Hz for CQI 0 to 15: 3GPP TS 36.213, table 7.2.3-1.
 CQI_EFFICIENCY: tuple[float, ...] = (
-    0.0,
-    0.1523,
-    0.2344,
-    0.3770,
-    0.6016,
-    0.8770,
-    1.1758,
-    1.4766,
-    1.9141,
+    *(0.0, 0.1523, 0.2344, 0.3770, 0.6016, 0.8770, 1.1758, 1.4766),
+    *(1.9141, 2.4063, 2.7305, 3.3223, 3.9023, 4.5234, 5.1152, 5.5547),
 )
-CQI_EFFICIENCY += (2.4063, 2.7305, 3.3223, 3.9023, 4.5234, 5.1152, 5.5547)
 _GAP = -math.log(5 * 5e-5) / 1.5  # Γ, to Shannon's limit at a bit error rate of 5e-5, as in ns-3
 _THRESHOLDS = _GAP * (2 ** np.array(CQI_EFFICIENCY[1:]) - 1)  # the SINR that each CQI must exceed
 _SMOOTHEST = 0.99  # by now the level moves one step at a time, and slower fading only holds it
@@ -50,6 +42,15 @@ def sinr_to_cqi(sinr_db: ArrayLike) -> Any:
     """
     decibels = checks.reals("sinr_db", sinr_db, -math.inf, math.inf)
     return np.searchsorted(10 * np.log10(_THRESHOLDS), decibels)
+
+
+def sinr_rates(sinr_db: ArrayLike, symbols: float = 1680, packet_bytes: float = 100) -> Any:
+    """The packets that a server carries at each SINR: `cqi_rates` at `sinr_to_cqi`.
+
+    >>> sinr_rates([-5, 10, 30]).tolist()
+    [0, 3, 11]
+    """
+    return cqi_rates(symbols, packet_bytes)[sinr_to_cqi(sinr_db)]
 
 
 def _rayleigh(edges: Floats, shares: Floats, rates: Floats, correlation: float) -> Floats:
