@@ -4,6 +4,7 @@ import bisect
 import contextlib
 import functools
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -11,12 +12,13 @@ from typing import Any, NamedTuple
 from simlib import checks, limits
 from simlib.cache import Folder
 from simlib.estimates import FEW_EPISODES, NO_STEADY_STATE, NO_VIOLATION, OK, Estimate
-from simlib.model import Scenario
+from simlib.model import Scenario, Trace
 from simlib.policies import Policy, PolicyLike, resolve
 from simlib.rare.estimator import UNVERIFIED
 from simlib.rare.violation import checked_point, rare_estimates
 from simlib.runs.arguments import with_deadlines
 from simlib.runs.measures import MEASURES
+from simlib.sweeps import simulate
 from simlib.theory.floor import violation_floor
 from simlib.theory.rates import users_alike
 from simlib.theory.region import bottleneck, overload
@@ -96,8 +98,6 @@ def _asked(
     scenario: Scenario, policy: PolicyLike, b: Any, target: Any, measure: str | None, *options: Any
 ) -> _Question:
     checks.instance("scenario", scenario, Scenario)
-    if scenario.trace_slots:
-        scenario.models("a search")
     if measure is None:
         measure = "missed" if b is None and scenario.deadline is not None else "violation"
     if checks.choice("measure", measure, ("violation", "missed", "missed_batches")) != "violation":
@@ -113,9 +113,9 @@ def _asked(
         measure,
         checks.integer("b", b, 0, 10**6),
         checks.positive("target", target, 1),
-        seed,
+        checks.integer("seed", seed),
         checks.positive("rel_error", rel_error, 1),
-        seconds,
+        checks.positive("seconds", seconds),
         cache,
     )
 
@@ -124,6 +124,8 @@ def _least(scenario: Scenario, asked: _Question) -> float:
     """A value that no policy gets under."""
     if overload(scenario):
         return math.inf
+    if scenario.trace_slots:
+        return 0.0
     if asked.measure == "missed" and scenario.always_drops:
         tight = bottleneck(scenario)  # what cannot be carried is lost
         lost = (tight.demand - tight.capacity) / (scenario.arrival_rates.sum() or 1)
@@ -134,8 +136,18 @@ def _least(scenario: Scenario, asked: _Question) -> float:
     return float(violation_floor(scenario, asked.b, tolerance=1e-3)) if alike else 0.0
 
 
+def _replayed(scenario: Scenario, asked: _Question) -> Estimate:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "the backlog kept growing")  # the estimate is marked
+        run = simulate(scenario, asked.policy, seed=asked.seed, cache=asked.cache, progress=False)
+    found: Estimate = run.measure(asked.measure, asked.b)
+    return found
+
+
 def _measured(scenario: Scenario, asked: _Question) -> Estimate:
     """An estimate that is refined only while the target lies inside its interval."""
+    if scenario.trace_slots:
+        return _replayed(scenario, asked)
     point = checked_point(scenario, asked.b, asked.seed, asked.rel_error)
     points = [point._replace(measure=asked.measure, target=asked.target)]
     if not points[0].untilted:
@@ -150,7 +162,8 @@ def _measured(scenario: Scenario, asked: _Question) -> Estimate:
 
 def _search(build: Callable[[int], Scenario], sizes: range, guess: int, asked: _Question) -> Sizing:
     """The first of `sizes`, which run from the hardest to the easiest, that meets the target."""
-    chosen, target = asked.policy, asked.target
+    chosen, target, recorded = asked.policy, asked.target, build(sizes[0]).trace_slots
+    remedy = "a longer trace" if recorded else "a smaller rel_error or more seconds"
 
     @functools.cache
     def least(place: int) -> float:
@@ -164,7 +177,9 @@ def _search(build: Callable[[int], Scenario], sizes: range, guess: int, asked: _
         return _measured(build(sizes[place]), asked)
 
     def passes(place: int) -> bool:
-        return measured(place).value <= target and measured(place).status != NO_STEADY_STATE
+        # What a replay saw is a fact, even if the recorded traffic changed on the way.
+        unsettled = measured(place).status == NO_STEADY_STATE and not recorded
+        return measured(place).value <= target and not unsettled
 
     last, step = len(sizes) - 1, max(1, math.isqrt(guess) // 2)
     start = sizes.index(min(max(guess, min(sizes)), max(sizes)))
@@ -181,10 +196,15 @@ def _search(build: Callable[[int], Scenario], sizes: range, guess: int, asked: _
             f"{asked} <= {target:g} even with {easiest.users:,} users and "
             f"{easiest.servers:,} servers"
         )
+        if isinstance(easiest.channels, Trace):
+            raise ValueError(
+                f"{chosen.name!r} does not meet {goal}, which are all that the channel trace has: "
+                f"the replay gives {found}"
+            )
         if not _surely_fails(found, target):
             raise ValueError(
                 f"{chosen.name!r} could not be shown to meet {goal}: the estimate there is "
-                f"{found}; more seconds may settle it"
+                f"{found}; {remedy if recorded else 'more seconds'} may settle it"
             )
         beyond = f": it needs at least {sizes[last] + 1:,}, if any number will do"
         raise ValueError(f"{chosen.name!r} does not meet {goal}{beyond if sizes.step > 0 else ''}")
@@ -207,7 +227,7 @@ def _search(build: Callable[[int], Scenario], sizes: range, guess: int, asked: _
         checks.warn(
             f"the intervals cannot separate {sizes[place]} from {rival} at the target {target:g}: "
             f"{asked} is {sizing.estimate} at {sizes[place]} and {neighbour} at "
-            f"{sizes[place] - sizes.step}; a smaller rel_error or more seconds may settle it"
+            f"{sizes[place] - sizes.step}; {remedy} may settle it"
         )
     return sizing
 
@@ -232,12 +252,21 @@ def channels_needed(
 
     With `measure` "missed" or "missed_batches" the target is for that share, by the scenario's
     deadlines, and there is no b. Leaving b out means "missed".
+
+    A scenario that holds a trace is replayed at each size, and the answer is the fewest servers
+    with which the replay met the target. A channel trace lends its first servers.
     """
     asked = _asked(scenario, policy, b, target, measure, seed, rel_error, seconds, cache)
     demand = float(scenario.arrival_rates.sum())
     guess = math.ceil((demand + 2 * math.sqrt(demand * scenario.largest_batch)) / scenario.top_rate)
-    sizes = range(1, limits.SERVERS + 1)
-    return _search(lambda servers: replace(scenario, servers=servers), sizes, guess, asked)
+    most = scenario.servers if isinstance(scenario.channels, Trace) else limits.SERVERS
+    return _search(functools.partial(_with_servers, scenario), range(1, most + 1), guess, asked)
+
+
+def _with_servers(scenario: Scenario, servers: int) -> Scenario:
+    links: Any = scenario.channels
+    links = links.values[:, :, :servers] if isinstance(links, Trace) else links
+    return replace(scenario, channels=links, servers=servers)
 
 
 def _fewest_users(scenario: Scenario) -> int:
@@ -267,6 +296,11 @@ def users_admitted(
     the target, the answer prints as "at least" that many, and comes with a warning.
     """
     asked = _asked(scenario, policy, b, target, measure, seed, rel_error, seconds, cache)
+    if scenario.trace_slots:
+        raise ValueError(
+            "users_admitted adds and removes users, but this scenario holds a trace of a fixed "
+            "number of them; channels_needed replays a trace, and fit_arrivals makes a model of one"
+        )
     most = scenario.servers * scenario.top_rate
     room = max(most - 2 * math.sqrt(most * scenario.largest_batch), most / 2)
     guess = int(room / max(float(scenario.arrival_rates.mean()), 1e-9))
