@@ -11,4 +11,5 @@ PATH_SLOTS = 2 * 10**9  # one unbroken path: arrival slots are stored in 32 bits
 BACKLOG_BATCHES = 2**26  # waiting (user, arrival slot) pairs, 16 bytes each
 ARRIVAL_TRACE_CELLS = 2**28  # slots x users
 CHANNEL_TRACE_CELLS = 2**31  # slots x users x servers
-FILE_BYTES = 2**30  # of one trace file
+FILE_BYTES = 2**30  # of one trace file, and of the text in a gzip file
+ARRAY_BYTES = 2**32  # of the arrays in one .npz or .mat file

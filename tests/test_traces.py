@@ -214,7 +214,7 @@ def test_the_quick_parser_agrees_with_the_careful_one(save, monkeypatch):
     def outcome(path):
         try:
             counts, labels = sl.read_arrivals(path, slot=0.5, with_labels=True)
-        except ValueError as error:
+        except (ValueError, sl.SimlibWarning) as error:
             return str(error)
         return counts.tolist(), labels
 

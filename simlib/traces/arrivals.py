@@ -1,7 +1,6 @@
 """`read_arrivals`: packet times to a slots x users table of counts."""
 
 import math
-import os
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -11,130 +10,115 @@ import numpy as np
 import pandas as pd
 
 from simlib import checks, limits
-from simlib.kernels.backlog import Counts
-from simlib.traces.tables import Name, Packets, first_words, packet_table, time_list
-from simlib.traces.text import MISSING, PathLike, Text, natural_key, read_text
-from simlib.traces.values import Column, is_stamp, numbers, time_slots
-
-_LONGEST_LEAD = 10**6  # empty slots
-_EPOCH = 10**9
-
-
-def _label(cell: object) -> str:
-    """A user's label as typed, but 7.0 and 007 are both 7, as a spreadsheet would have them."""
-    label = str(cell).strip()
-    whole = re.fullmatch(r"'?([0-9]{1,30})([.,]0*)?", label)
-    return str(int(whole[1])) if whole else label
+from simlib.traces import layout
+from simlib.traces.logs import Log, Where, sources, text_of
+from simlib.traces.names import QUALITY, Name, matches, plain_name, says
+from simlib.traces.tables import Table, trimmed
+from simlib.traces.text import BLOCK, SPACES, WHOLE, PathLike, Text
+from simlib.traces.times import Clock, Start, is_absolute, is_stamp, start_time
+from simlib.traces.values import Column, Numbers
 
 
-def _owners(column: Column, users: Sequence[Any] | None) -> tuple[Counts, list[str]]:
-    """Each row's column in the result (-1 for a user that is left out), and the labels."""
-    codes, distinct = pd.factorize(np.array(column.cells, object))
-    found = [_label(cell) for cell in distinct]
-    if users is None:
-        labels = sorted(set(found), key=natural_key)
-        if column.text.foreign and not "".join(labels).isascii():
-            checks.warn(
-                f"{column.text.name} is not UTF-8 and its labels do not look Western, so users may "
-                "be misspelt and sorted differently; pass encoding=, such as 'gbk' or 'cp1251'"
-            )
-        spelled: dict[str, str] = {}
-        for code, label in enumerate(found):
-            if MISSING.fullmatch(label):
-                raise column.error(
-                    (codes == code).argmax(), "is missing; users=[...] skips such rows"
-                )
-            if spelled.setdefault(label.casefold(), label) != label:
-                cause = (
-                    f"differs from {spelled[label.casefold()]!r} only in case; list both in users="
-                )
-                raise column.error((codes == code).argmax(), cause + " if they are two users")
-    else:
-        checks.instance("users", users, (list, tuple, range, np.ndarray))
-        labels = [_label(user) for user in users]
-        if len(set(labels)) < len(labels) or not set(labels) & set(found):
-            raise ValueError(
-                f"users must be distinct labels from {column.text.name}, which has "
-                f"{checks.show(found)}; got {checks.show(users)}"
-            )
-    place = {label: index for index, label in enumerate(labels)}
-    return np.array([place.get(label, -1) for label in found])[codes], labels
-
-
-def _sizes(packets: Packets, decimal: str | None) -> np.ndarray:
-    if packets.sizes is None:
-        return np.ones(len(packets.time.cells))
-    sizes = numbers(packets.sizes, decimal, whole=True)
-    good = (sizes >= 0) & (sizes <= limits.BATCH) & (sizes == np.floor(sizes))
-    if not good.all():
-        raise packets.sizes.error(
-            good.argmin(), f"is not a whole number from 0 to {limits.BATCH:,}"
-        )
-    return sizes
-
-
-def _single(text: Text, names: dict[str, Name]) -> Packets:
-    """A table, or failing that a file that is plainly one user's times."""
-    if table := packet_table(text, names):
-        return table
-    listed = time_list(text)
-    cells = listed.time.cells
-    named = any(name is not None for name in names.values())
-    if cells and not named and not any(re.search(r"[,;\t|]| \d+$", cell) for cell in cells):
-        return listed
-    line, content = first_words(text)
-    wanted = {role: names[role] or "a usual name" for role in ("time", "user")}
+def _table(text: Text, names: dict[str, Name], decimal: str | None, listed: bool) -> Table:
+    """A table with a time column, or failing that a file that is plainly one user's times."""
+    shaped, lines = layout.by_shape(text, decimal), layout.by_lines(text)
+    user = names["user"]
+    given = any(name is not None for name in names.values())
+    if shaped and not matches("time", names["time"], shaped.names):
+        shaped = None
+    if shaped and not text.framed and not given:
+        spaced = shaped.delimiter == SPACES and is_stamp(shaped.first[0])
+        stamp = spaced and not any(map(layout.NUMBER.fullmatch, shaped.first))
+        if len(trimmed(shaped.names)) < 2 or len(shaped.first) < 2 or (stamp and listed):
+            shaped = None
+    if (shaped or not listed or given) and not (shaped and text.framed):
+        named = layout.by_names(text, {role: names[role] for role in ("time", "user")})
+        # A title can hold the words "time" and "user" above a header that has no user.
+        titled = shaped and named and shaped.line > named.line > 0 and not isinstance(user, int)
+        if named and not titled:
+            return named
+    if shaped:
+        return shaped
+    head = text.head()
+    above = [(n, line.strip()) for n, line in enumerate(head[: lines.skip], 1) if line.strip()]
+    if listed and not lines.first and len(above) > 1:
+        raise text.error(1, "no line of this file is a timestamp")
+    rows = "\n".join(line.strip(' \t,;"') for line in head[lines.skip :] if line[:1] != "#")
+    # In a list of files a comma is a decimal mark, unless the header has one too.
+    comma = not listed or (above and re.search(r"\w,\w", above[-1][1]))
+    several = re.search(rf"[;\t|{',' if comma else ''}]", rows) or (
+        not listed and re.search(r" \d+$", rows, re.MULTILINE)
+    )
+    if not given and not several and (listed or lines.first):
+        return lines
+    line, content = above[-1] if above and lines.first else (1, "".join(head[:1]))
+    also = "" if user is None else f" and a user column ({user})"
     raise text.error(
         line,
-        f"found no header with a time column ({wanted['time']}) and a user column "
-        f"({wanted['user']}) in {checks.show(content)}; name them with time= and user= (or number "
-        "them from 0), or pass a list of files that hold one timestamp a line",
+        f"found no header with a time column ({names['time'] or 'a usual name'}){also} in "
+        f"{checks.show(content)}; name the columns with time= and user= (or number them from 0), "
+        "or pass a list of files that hold one timestamp a line",
     )
 
 
-def _listed(text: Text) -> Packets:
-    """One user's times. A header alone is a user with no packets, but a page of text is not."""
-    listed = time_list(text)
-    if not listed.time.cells and sum(bool(line.strip()) for line in text.lines) > 1:
-        raise text.error(1, "no line of this file is a timestamp")
-    return listed
-
-
-def _origin(files: list[Packets], slots: list[Counts], slot: float, start: float | None) -> int:
-    """The slot that becomes slot 0."""
-    stamped = [is_stamp(each.time.cells[0]) for each in files]
-    if any(stamped) and not all(stamped):
-        other = files[stamped.index(not stamped[0])]
-        raise other.time.error(0, f"is not the kind of time that {files[0].time.text.name} has")
-    earliest = min(range(len(files)), key=lambda index: slots[index].min())
-    first = int(slots[earliest].min())
-    last = max(int(each.max()) for each in slots)
-    if (
-        start is None
-        and not stamped[0]
-        and 36_526 < first * slot <= last * slot < min(73_050, first * slot + 31)
-    ):
+def _amounts(table: Table, names: dict[str, Name], unit: float | None) -> list[int]:
+    """The column of counts or sizes, if there is one."""
+    role = "count" if unit is None else "size"
+    place = table.place(role, names[role])
+    if place is not None:
+        return [place]
+    if unit is not None:
+        raise table.error("unit= needs a column of sizes; name it with size=")
+    totals = [n for n in table.names if re.search(r"(pkts|packets|pdus)(?!ize|eq)", plain_name(n))]
+    reports = [name for name in table.names if QUALITY.search(plain_name(name))]
+    if totals or (reports and not any(says(name, "size") for name in table.names)):
         checks.warn(
-            f"the times in {files[0].time.text.name} could be a spreadsheet's day numbers, which "
-            "need slot= in days; pass start= to confirm that slot is in the file's unit"
+            f"each row of {table.text.name} counts as one packet, but {(totals or reports)[0]!r} "
+            "suggests that rows are reports; name the column of packets with count=, or that of "
+            "bytes with size= and unit="
         )
-    if start is None and (stamped[0] or first > _LONGEST_LEAD or first * slot >= _EPOCH):
+    return []
+
+
+def _packets(column: Column, numbers: Numbers, unit: float | None) -> np.ndarray:
+    column = column._replace(what="count" if unit is None else "size")
+    values = numbers(column)
+    packets = values if unit is None else np.ceil(values / unit * (1 - 1e-14))
+    good = (values >= 0) & (packets <= limits.BATCH) & (packets == np.floor(packets))
+    if not good.all():
+        kind = "a whole number from" if unit is None else f"a size, in packets of {unit:g}, from"
+        raise column.error(good.argmin(), f"is not {kind} 0 to {limits.BATCH:,}")
+    return packets.astype(np.int32)
+
+
+def _origin(logs: list[Log], slot: float, start: Any) -> int:
+    """The slot that becomes slot 0."""
+    for log in logs:
+        if log.stamped != logs[0].stamped:
+            raise log.error(0, f"is not the kind of time that {logs[0].name} has")
+    earliest = min(logs, key=lambda log: log.columns["slot"].min())
+    first = int(earliest.columns["slot"].min())
+    last = max(int(log.columns["slot"].max()) for log in logs)
+    if start is None and is_absolute(logs[0].name, logs[0].stamped, first, last, slot):
         return first
     if first < 0:
         cause = f"is before the start, {start or 0}; pass an earlier start="
-        raise files[earliest].time.error(slots[earliest].argmin(), cause)
+        raise earliest.error(earliest.columns["slot"].argmin(), cause)
     return 0
 
 
 def read_arrivals(
-    source: PathLike | Iterable[PathLike] | pd.DataFrame,
+    source: PathLike | pd.DataFrame | Iterable[PathLike | pd.DataFrame],
     slot: float,
     *,
     time: Name = None,
     user: Name = None,
     count: Name = None,
+    size: Name = None,
+    unit: float | None = None,
+    where: Where = None,
     users: Sequence[Any] | None = None,
-    start: float | None = None,
+    start: Start = None,
     decimal: str | None = None,
     dayfirst: bool | None = None,
     encoding: str | None = None,
@@ -142,57 +126,79 @@ def read_arrivals(
 ) -> Any:
     """Packets per slot and user, as a slots x users array.
 
-    `source` is one table, or a list of files, one per user, with one timestamp a line. `slot` is a
+    `source` is one table, or a list with one user's table or timestamps in each file. `slot` is a
     slot's length in the times' own unit, which for date-times is seconds.
 
-    A table's `time`, `user` and optional `count` columns are found by their usual names, or given
-    by name or position. Its users are sorted by label, unless `users` lists the ones to keep.
-    With `with_labels` the result is (counts, labels).
+    Columns are found by their usual names, or given by name or position. A row is one packet, or
+    `count` packets, or its `size` divided by `unit` and rounded up. `where={"direction": "DL"}`
+    keeps only such rows. A table with no `user` column is one user. Users are sorted by label,
+    unless `users` lists the ones to keep. With `with_labels` the result is (counts, labels).
 
     Slot 0 begins at `start`. By default that is time 0, but it is the first packet's slot for
     date-times, epoch times (10^9 or more), and a first packet over a million slots late.
     `decimal`, `dayfirst` and `encoding` settle what a file leaves ambiguous.
     """
-    slot = checks.positive("slot", slot, 1e300)
-    if start is not None:
-        start = checks.real("start", start)
-    if decimal is not None:
-        checks.choice("decimal", decimal, ".,")
-    names = {"time": time, "user": user, "count": count}
-    if isinstance(source, pd.DataFrame):
-        files = [_single(Text("the table", source.to_csv(index=False).splitlines(True)), names)]
-    elif isinstance(source, str | os.PathLike):
-        files = [_single(read_text(source, encoding), names)]
-    elif isinstance(source, Iterable) and not isinstance(source, bytes):
-        if users is not None or any(name is not None for name in names.values()):
-            raise ValueError("time, user, count and users apply to one table, not a list of files")
-        files = [_listed(read_text(path, encoding)) for path in source]
-    else:
-        raise TypeError(
-            f"source must be a file, a list of files or a DataFrame, got {checks.show(source)}"
+    slot, begin = checks.positive("slot", slot, 1e300), start_time(start, dayfirst)
+    if unit is not None:
+        unit = checks.positive("unit", unit, 1e300)
+    if size is not None and unit is None:
+        raise ValueError("size= needs unit=, the size of one packet, such as unit=100 for bytes")
+    if count is not None and unit is not None:
+        raise ValueError("pass either count=, or size= with unit=, not both")
+    names = {
+        role: name if isinstance(name, str | None) else checks.integer(role, name)
+        for role, name in {"time": time, "user": user, "count": count, "size": size}.items()
+    }
+    files, listed = sources(source)
+    if listed and (users is not None or user is not None):
+        raise ValueError("user and users apply to one table; in a list, each file is one user")
+    logs: list[tuple[int, Log]] = []  # each with its first user
+    labels: list[str] = []
+    for file in files:
+        table = _table(text_of(file, encoding), names, decimal, listed)
+        places = {role: table.place(role, names[role]) for role in ("time", "user")}
+        log = Log(table, places | ({"time": 0} if table.delimiter == WHOLE else {}), where)
+        if users is not None and places["user"] is None:
+            raise table.error("users= needs a user column; name it with user=")
+        numbers = Numbers(decimal, whole=True)
+        log.read(
+            Clock(slot, begin, decimal, dayfirst),
+            _amounts(table, names, unit),
+            lambda column, numbers=numbers: _packets(column, numbers, unit),  # type: ignore[misc]
         )
-    labels = [Path(each.time.text.name).name for each in files]
-    owners = [np.full(len(each.time.cells), index) for index, each in enumerate(files)]
-    if files and files[0].user:
-        owners[0], labels = _owners(files[0].user, users)
-    files = [each for each in files if each.time.cells]
-    if not files:
+        if not log.columns and not listed:
+            raise table.text.error(table.line, "there are no packets below the header")
+        log.columns.pop("time", None)
+        log.warn_of_mixtures(users is not None, "direction", "cell", "source")
+        found = [Path(log.name).name]
+        if "user" in log.columns:
+            log.columns["user"], own = log.order("user", users)
+            if listed and len(own) > 1:
+                raise table.error(
+                    f"each file in a list is one user, but this has {checks.show(own)}; choose "
+                    "one with where=, or pass the file alone"
+                )
+            found = found if listed else own
+        logs += [(len(labels), log)] if log.columns else []
+        labels += found
+    if not logs:
         raise ValueError(f"source holds no packets: {checks.show(labels)}")
-    checks.integer(
-        f"the number of users in {files[0].time.text.name}", len(labels), 1, limits.USERS
-    )
-    slots = [time_slots(each.time, slot, start, decimal, dayfirst) for each in files]
-    origin = _origin(files, slots, slot, start)
-    latest = max(range(len(files)), key=lambda index: slots[index].max())
-    shape = int(slots[latest].max()) - origin + 1, len(labels)
+    checks.integer(f"the number of users in {logs[0][1].name}", len(labels), 1, limits.USERS)
+    origin = _origin([log for _, log in logs], slot, start)
+    latest = max((log for _, log in logs), key=lambda log: log.columns["slot"].max())
+    shape = int(latest.columns["slot"].max()) - origin + 1, len(labels)
     if math.prod(shape) > limits.ARRIVAL_TRACE_CELLS:
-        raise files[latest].time.error(
-            slots[latest].argmax(),
+        raise latest.error(
+            latest.columns["slot"].argmax(),
             f"makes the trace {shape[0]:,} slots of {shape[1]} users, over the limit of "
             f"{limits.ARRIVAL_TRACE_CELLS:,} cells; is slot={slot:g} in the file's unit of time?",
         )
-    owner, sizes = np.concatenate(owners), np.concatenate([_sizes(each, decimal) for each in files])
-    cells = (np.concatenate(slots) - origin) * shape[1] + owner
     counts = np.zeros(shape, np.int64)
-    np.add.at(counts.ravel(), cells[owner >= 0], sizes[owner >= 0].astype(np.int64))
+    for first, log in logs:
+        for row in range(0, len(log.columns["slot"]), BLOCK):
+            part = {role: each[row : row + BLOCK].ravel() for role, each in log.columns.items()}
+            owners = part.get("user", np.zeros(1, np.int32))
+            cells = (part["slot"] - origin) * shape[1] + first + owners.clip(0)
+            packets = part.get("value", 1) * (owners >= 0).astype(np.int64)
+            np.add.at(counts.ravel(), cells, np.broadcast_to(packets, cells.shape))
     return (counts, labels) if with_labels else counts

@@ -1,194 +1,273 @@
-"""`read_channels`: CQI or SINR matrices to a slots x users x servers table of ON and OFF."""
+"""`read_channels`: CQI or SINR to a slots x users x servers table of ON and OFF, or of rates."""
 
-import os
+import math
 import re
-import zipfile
-import zlib
-from collections.abc import Iterable
-from pathlib import Path
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from simlib import checks, limits
-from simlib.traces.text import (
-    MISSING,
-    SPACES,
-    PathLike,
-    Text,
-    existing_file,
-    is_blank,
-    natural_key,
-    plain_name,
-    read_text,
-)
-from simlib.traces.values import Column, numbers
-
-_NUMBER = re.compile(r"\s*'?[+-]?(\d[\d.,]*|[.,]\d+|inf|nan)(e[+-]?\d+)?\s*", re.IGNORECASE)
-_INDEX = re.compile(r"|slots?|time(stamp)?(s|ms)?|tti|t|index|subframe|unnamed0")
+from simlib.model.fading import sinr_rates
+from simlib.traces.links import HOLD, Levels, Rates, Scale, array_levels, hold
+from simlib.traces.logs import Log, Where, sources, text_of
+from simlib.traces.names import Name, plain_name, says
+from simlib.traces.reports import Plan, channel_table, plans
+from simlib.traces.tables import Table
+from simlib.traces.text import BLOCK, PathLike, existing_file
+from simlib.traces.times import Clock, Start, is_absolute, start_time
+from simlib.traces.values import Column, Numbers
 
 
-def _delimiter(line: str) -> str:
-    unquoted = re.sub(r'"[^"]*"', "0", line.strip())
-    for mark in ";\t|":
-        if mark in unquoted:
-            return mark
-    # "1,5 2,5" has decimal commas, and "1, 5, 2" has not.
-    return SPACES if re.search(r"[^,\s]\s+[^,\s]", unquoted) or "," not in unquoted else ","
+class _Reports(NamedTuple):
+    """A log that has been read, with the users and channels of one of its slots."""
+
+    log: Log
+    users: int
+    channels: int
 
 
-def _counts_up(values: NDArray[Any]) -> bool:
-    return bool(values[0] in (0, 1) and (np.diff(values) == 1).all())
-
-
-def _rows(text: Text) -> tuple[str, list[str] | None, list[tuple[int, list[str]]]]:
-    """The delimiter, the header if there is one, and the rows of numbers with their lines."""
-    last = next((line for line in reversed(text.lines) if re.match(r"[^#]*\d", line)), "")
-    delimiter = _delimiter(last)
-    rows = [(line, cells) for line, cells in text.rows(delimiter) if not is_blank(cells)]
-    for first, (_, raw) in enumerate(rows):
-        # One bad cell does not make a row of numbers a title.
-        cells = _trimmed(raw)
-        numeric = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
-        labelled = not _NUMBER.fullmatch(cells[0]) and _INDEX.fullmatch(plain_name(cells[0]))
-        wide = len(raw) == len(rows[-1][1]) or numeric == len(cells)
-        if wide and 2 * numeric > len(cells) and not (labelled and _is_numbering(cells[1:])):
-            # Of a header and a row of units, the header comes first; a title is narrower.
-            above = [_trimmed(each) for _, each in rows[max(first - 2, 0) : first]]
-            names = next((each for each in above if len(cells) <= len(each) <= len(raw)), None)
-            return delimiter, names, rows[first:]
-    raise text.error(1, "found no row of numbers")
-
-
-def _trimmed(cells: list[str], width: int = 0) -> list[str]:
-    """A row without the empty cells at its end, beyond `width`."""
-    return cells[: max(width, *(place + 1 for place, cell in enumerate(cells) if cell.strip()))]
-
-
-def _is_numbering(cells: list[str]) -> bool:
-    return all(cell.strip().isdecimal() for cell in cells) and _counts_up(np.array(cells, int))
-
-
-def _is_notes(rows: list[tuple[int, list[str]]], place: int) -> bool:
-    """Whether a column holds words, and no number."""
-    if any(re.search(r"\d", cells[place]) for _, cells in rows):
-        return False
-    cells = {cells[place].strip() for _, cells in rows}
-    return not all(MISSING.fullmatch(cell) or _NUMBER.fullmatch(cell) for cell in cells)
-
-
-def _matrix(
-    text: Text, header: bool | None, index: bool | None, decimal: str | None
-) -> NDArray[Any]:
-    delimiter, names, rows = _rows(text)
-    line, first = rows[0][0], _trimmed(rows[0][1])
-    if names is None and header is None and len(first) > 3 and _is_numbering(first):
-        raise text.error(
-            line, "this row could be channel numbers or data; pass header=True or False"
+def _check_size(name: str, shape: tuple[int, ...], advice: str = "") -> None:
+    if math.prod(shape) > limits.CHANNEL_TRACE_CELLS:
+        raise ValueError(
+            f"{name} takes the trace to {shape} slots, users and servers, over the limit of "
+            f"{limits.CHANNEL_TRACE_CELLS:,} cells{advice}"
         )
-    if names is None and header:
-        names, rows = first, rows[1:]
-    if not rows:
-        raise text.error(line, "there are no slots below the header")
-    width = len(names or first)
-    for line, cells in rows:
-        if len(cells) != width and len(_trimmed(cells, width)) != width:
-            raise text.error(
-                line, f"it has {len(_trimmed(cells))} values, but {width} are expected"
+
+
+def _read(
+    log: Log, plan: Plan, clock: Clock | None, scale: Scale, gaps: bool, decimal: str | None
+) -> None:
+    table, values = log.table, [place for group in plan.values for place in group]
+    title, numbers = plain_name(table.names[values[0]]), Numbers(decimal)
+    if scale.rates is not None and not callable(scale.rates) and re.search("si?nr|rs[rs]", title):
+        raise table.error("rates= is a table by CQI; for SINR in dB pass rates=sl.sinr_rates")
+    lte = table.names[0].strip() == "% time" and table.names[values[0]].strip() == "sinr"
+    if scale.rates is sinr_rates and (lte or "linear" in title):
+        raise table.error(
+            "sinr_rates takes dB, but ns-3's LTE module writes a ratio; pass "
+            "rates=lambda sinr: sl.sinr_rates(10 * np.log10(sinr))"
+        )
+
+    def narrow(column: Column) -> Levels:
+        return scale(log.name, numbers(column, gaps, HOLD), "cqi" in title)
+
+    log.paired = plan.paired
+    log.read(clock, values, narrow, numeric=decimal != ",")
+    if not log.columns:
+        raise table.text.error(table.line, "there are no slots below the header")
+
+
+def _check_even(log: Log) -> None:
+    """Rows are slots only if their times advance evenly. Slot numbers may wrap around."""
+    times = log.columns["time"]
+    steps = np.diff(times)
+    step = np.median(steps[:1001]) if len(steps) else 0
+    uneven = (steps <= 0.5 * step) | (steps >= 1.5 * step) | (steps <= 0)
+    if says(log.table.names[log.places["time"]], "index"):
+        uneven &= ~((steps < 0) & (times[1:] == times.min()) & (times[:-1] == times.max()))
+    if uneven.any():
+        raise log.error(
+            uneven.argmax() + 1,
+            "shows that the times do not advance evenly, so rows are not consecutive slots; pass "
+            "slot=, a slot's length in their unit, or index=True to ignore them",
+        )
+
+
+def _spans(logs: list[Log], slot: float, start: Start) -> list[tuple[int, int]]:
+    """Each log's first and last slot. Logs share a clock, unless they never run together."""
+    for log in logs:
+        if log.stamped != logs[0].stamped:
+            raise log.error(0, f"is not the kind of time that {logs[0].name} has")
+    spans = [(int(log.columns["slot"].min()), int(log.columns["slot"].max())) for log in logs]
+    first, last = max(span[0] for span in spans), min(span[1] for span in spans)
+    if start is None and is_absolute(logs[0].name, logs[0].stamped, first, last, slot):
+        if first > last:
+            checks.warn("the logs do not overlap in time, so each starts at its own first report")
+            return spans
+        if (lead := first - min(span[0] for span in spans)) > 0:
+            checks.warn(f"the logs begin up to {lead:,} slots apart; slot 0 is the latest's first")
+        return [(first, end) for _, end in spans]
+    for log, (begin, end) in zip(logs, spans, strict=True):
+        if end < 0 or (begin < 0 and start is None):
+            cause = f"is before the start, {start or 0}; pass an earlier start="
+            raise log.error(log.columns["slot"].argmin(), cause)
+    return [(0, end) for _, end in spans]
+
+
+def _slots(reports: _Reports, origin: int, slots: int, gaps: bool) -> Levels:
+    """The latest report of each link in each slot, and -1 where there is none."""
+    log, columns = reports.log, reports.log.columns
+    times, values = columns.pop("time"), columns["value"]
+    order = np.argsort(times, kind="stable") if (times[1:] < times[:-1]).any() else None
+    levels = np.full((slots, reports.users, reports.channels), -1, values.dtype)
+    # A row's values are consecutive links, from the one that its user and channel name.
+    width = values.shape[1]
+    for first in range(0, len(times), step := max(BLOCK // 8 // width, 1)):
+        rows = slice(first, first + step) if order is None else order[first : first + step]
+        slot = (columns["slot"][rows] - origin).clip(0)
+        user, channel = (columns[k][rows] if k in columns else 0 for k in ("user", "channel"))
+        cells = (slot * reports.users + user) * reports.channels + channel * width
+        used = ((slot < slots) & (user >= 0) & (channel >= 0))[:, None] & (values[rows] >= 0)
+        levels.ravel()[(cells[:, None] + np.arange(width))[used]] = values[rows][used]
+    if not gaps and levels[0].min() < 0:
+        user = int(levels[0].min(axis=1).argmin())
+        own = np.flatnonzero(columns["user"] == user) if "user" in columns else range(len(times))
+        if not len(own):
+            raise ValueError(f"{log.name} has no report for entry {user} of users=")
+        raise log.error(
+            own[times[own].argmin()],
+            "is this user's first report, and a link has no value in slot 0; pass a later start=, "
+            'or missing="hold" to use its first value until then',
+        )
+    if "user" in columns:
+        last = np.zeros(reports.users + 1, np.int64)
+        np.maximum.at(last, columns["user"], columns["slot"] - origin)
+        count = np.bincount(columns["user"] + 1, minlength=reports.users + 1)[1:]
+        quiet = slots - last[:-1] > np.maximum(slots / 10, 10 * (last[:-1] / count.clip(1) + 1))
+        if (quiet := quiet & (count > 0)).any():
+            checks.warn(
+                f"the reports of user {quiet.argmax()} in {log.name} end in slot "
+                f"{last[quiet.argmax()]:,} of {slots:,}, and the last is held from there"
             )
-    named = names is not None and width > 1 and _INDEX.fullmatch(plain_name(names[0]))
-    skip = int(bool(named) if index is None else index)
-    kept = [place for place in range(skip, width) if not (names and _is_notes(rows, place))]
-    # Headers such as ch2, ch0, ch1 say which channel is which, so users' files line up.
-    if names and len({re.sub(r"\d+", "0", names[place].strip(), count=1) for place in kept}) == 1:
-        kept.sort(key=lambda place: natural_key(names[place].strip()))
-    flat = [cells[place] for _, cells in rows for place in kept]
-    lines = np.repeat([line for line, _ in rows], len(kept)).tolist()
-    values = numbers(Column(text, "value", flat, lines, delimiter), decimal).reshape(len(rows), -1)
-    if index is None and not skip and len(rows) > 15 and width > 1 and _counts_up(values[:, 0]):
-        raise text.error(
-            rows[0][0], "the first column could be slot numbers or data; pass index=True or False"
+    return levels
+
+
+def _reports(log: Log, plan: Plan, users: Sequence[Any] | None) -> _Reports:
+    shape = {"user": len(plan.values), "channel": len(plan.values[0])}
+    for role, limit in (("user", limits.USERS), ("channel", limits.SERVERS)):
+        if role in log.columns:
+            log.columns[role], labels = log.order(role, users if role == "user" else None)
+            shape[role] *= checks.integer(f"the number of {role}s", len(labels), 1, limit)
+    return _Reports(log, shape["user"], shape["channel"])
+
+
+def _check_plan(table: Table, plan: Plan, slot: float | None, users: Any, start: Start) -> None:
+    timed, user, channel = (plan.places.get(k) is not None for k in ("time", "user", "channel"))
+    if slot is None and (user or channel or start is not None):
+        raise table.error(
+            ("start= needs times" if start is not None else "rows are reports, not slots")
+            + ", so pass slot=, a slot's length in the unit of the time column"
         )
-    return values
+    if slot is not None and not timed:
+        raise table.error("slot= needs a time column; name it with time=")
+    if users is not None and not user:
+        raise table.error("users= needs a user column; name it with user=")
+    if channel and len(plan.values) > 1:
+        raise table.error("with a channel column, read one user's column at a time with value=")
 
 
-def _arrays(file: Path) -> list[tuple[str, NDArray[Any]]]:
-    try:
-        loaded = np.load(file, allow_pickle=False)
-        if isinstance(loaded, np.ndarray):
-            return [(str(file), loaded)]
-        with loaded:
-            if sum(member.file_size for member in loaded.zip.infolist()) > 4 * limits.FILE_BYTES:
-                raise ValueError(f"it unpacks to over {4 * limits.FILE_BYTES:,} bytes")
-            return [(f"{file}[{key!r}]", loaded[key]) for key in sorted(loaded, key=natural_key)]
-    except (ValueError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error) as error:
-        raise ValueError(f"{file} cannot be read as numpy arrays of numbers: {error}") from None
-
-
-def _connected(name: str, values: NDArray[Any], threshold: float | None) -> NDArray[np.bool_]:
-    values = checks.numeric(name, values, "an array of real numbers")
-    if values.ndim not in (2, 3) or not values.size:
+def _joined(parts: list[tuple[str, Levels]], cut: bool, servers: int | None) -> list[Levels]:
+    """The files' parts, made alike in slots and servers."""
+    (name, model), slots = parts[0], min(len(part) for _, part in parts)
+    for other, part in parts:
+        if part.shape[2] != model.shape[2] or (len(part) != len(model) and not cut):
+            raise ValueError(
+                f"{other} has (slots, channels) = {part.shape[::2]}, but {name} has "
+                f"{model.shape[::2]}"
+            )
+    if servers is not None and model.shape[2] not in (1, servers):
         raise ValueError(
-            f"{name} must be slots x channels or slots x users x channels, got shape {values.shape}"
+            f"servers= spreads one wideband value, but {name} has {model.shape[2]} channels"
         )
-    if np.isnan(values).any():
-        raise ValueError(
-            f"{name} has a missing value (NaN) in slot {np.argwhere(np.isnan(values))[0, 0]}"
+    shape = slots, sum(part.shape[1] for _, part in parts), servers or model.shape[2]
+    _check_size(name, shape)
+    return [np.broadcast_to(part[:slots], (slots, part.shape[1], shape[2])) for _, part in parts]
+
+
+def _warn_if_cut(lengths: list[tuple[int, str]]) -> None:
+    (least, name), most = min(lengths), max(lengths)[0]
+    if least < most:
+        checks.warn(
+            f"the logs have up to {most:,} slots, and are cut to the shortest: {least:,} in {name}"
         )
-    if values.dtype.kind != "b" and threshold is None and not np.isin(values, (0, 1)).all():
-        raise ValueError(
-            f"{name} holds more than 0 and 1, so pass threshold=, the least value that is ON"
-        )
-    on = values != 0 if threshold is None or values.dtype.kind == "b" else values >= threshold
-    return np.asarray(on[:, None] if on.ndim == 2 else on)
 
 
 def read_channels(
-    source: PathLike | Iterable[PathLike],
+    source: PathLike | pd.DataFrame | Iterable[PathLike | pd.DataFrame],
     threshold: float | None = None,
     *,
+    rates: Rates = None,
+    value: Name | Sequence[str | int] = None,
+    time: Name = None,
+    user: Name = None,
+    channel: Name = None,
+    slot: float | None = None,
+    start: Start = None,
+    where: Where = None,
+    users: Sequence[Any] | None = None,
+    missing: str | None = None,
+    servers: int | None = None,
     header: bool | None = None,
     index: bool | None = None,
     decimal: str | None = None,
+    dayfirst: bool | None = None,
     encoding: str | None = None,
-) -> NDArray[np.bool_]:
-    """Which links are ON, as a slots x users x servers array: those at or above `threshold`.
+) -> NDArray[Any]:
+    """The links, as a slots x users x servers array: ON at or above `threshold`, or else packets
+    by `rates`, which is a table indexed by CQI or a function of the values.
 
-    `source` is a file or a list of files, in the order of the users. A text file is one user's
-    CQI or SINR, a row per slot and a column per channel. A .npy file is that or the whole
-    slots x users x channels array; a .npz holds one such array or one per user, sorted by name.
+    `source` is a table or a list of them, in the order of the users. A matrix has a row per slot
+    and a column per channel, or per user if they are named so (UE0, UE1...). A .npy, .npz or .mat
+    file holds such matrices or the whole array. Where a row of names or a column of slot numbers
+    could be data, `header` and `index` say whether it is there.
 
-    A row of column names and a column of slot numbers are recognised. Where they could be data,
-    `header` and `index` say whether they are there.
+    A log has a row per report. Its `value`, `time`, `user` and `channel` columns are found by
+    their usual names, or given by name or position. A slot of length `slot` takes the latest
+    report made before its end. `start`, `where` and `users` are as in `read_arrivals`.
+
+    A gap is an error, unless `missing="hold"` fills it with the last value, or with the first
+    where there is no earlier one. `servers` copies a wideband value to that many servers.
     """
-    if threshold is not None:
-        threshold = checks.real("threshold", threshold)
-    if decimal is not None:
-        checks.choice("decimal", decimal, ".,")
-    paths = (
-        [source]
-        if isinstance(source, str | os.PathLike) or not isinstance(source, Iterable)
-        else source
-    )
-    parts: list[tuple[str, NDArray[np.bool_]]] = []
-    for path in paths:
-        file = existing_file(path)
-        if file.suffix.lower() in (".npy", ".npz"):
-            found = _arrays(file)
-        else:
-            found = [(str(file), _matrix(read_text(file, encoding), header, index, decimal))]
-        parts += [(name, _connected(name, values, threshold)) for name, values in found]
-        if sum(part.size for _, part in parts) > limits.CHANNEL_TRACE_CELLS:
-            raise ValueError(
-                f"{file} takes the trace over the limit of {limits.CHANNEL_TRACE_CELLS:,} cells"
-            )
+    scale, begin = Scale(threshold, rates), start_time(start, dayfirst)
+    slot = None if slot is None else checks.positive("slot", slot, 1e300)
+    servers = None if servers is None else checks.integer("servers", servers, 1, limits.SERVERS)
+    gaps = missing is not None and bool(checks.choice("missing", missing, ["hold"]))
+    names = {"time": time, "user": user, "channel": channel}
+    parts: list[tuple[str, Levels]] = []
+    logs: list[_Reports] = []
+    cut = True
+    for each in sources(source)[0]:
+        file = None if isinstance(each, pd.DataFrame) else existing_file(each)
+        if file and file.suffix.lower() in (".npy", ".npz", ".mat"):
+            if any(given is not None for given in (slot, start, where, users, *names.values())):
+                raise ValueError(f"{file} holds arrays, which have no times or columns to choose")
+            parts += array_levels(file, None if value is None else str(value), scale, gaps)
+            cut = False
+            continue
+        table = channel_table(text_of(each, encoding), time, value, header, decimal)
+        for plan in plans(table, names, value, index, slot is not None, decimal):
+            _check_plan(table, plan, slot, users, start)
+            timed = plan.places["time"] is not None and (slot is not None or not index)
+            log = Log(table, plan.places if timed or plan.paired else {}, where)
+            clock = Clock(slot or 1e9, begin, decimal, dayfirst) if timed else None
+            _read(log, plan, clock, scale, gaps, decimal)
+            log.warn_of_mixtures(users is not None, "direction", "cell", "carrier")
+            if slot is not None:
+                logs.append(_reports(log, plan, users))
+                continue
+            if timed:
+                _check_even(log)
+            cut &= table.header is not None  # bare matrices of two lengths are more likely a slip
+            levels = log.columns.pop("value")
+            parts.append((log.name, levels.reshape(len(levels), len(plan.values), -1)))
+        _check_size(table.text.name, (sum(part.size for _, part in parts), 1, 1))
+    if logs and slot is not None:
+        spans = _spans([each.log for each in logs], slot, start)
+        lengths = [(b - a + 1, each.log.name) for (a, b), each in zip(spans, logs, strict=True)]
+        slots, name = min(lengths)
+        shape = slots, sum(each.users for each in logs), servers or max(e.channels for e in logs)
+        _check_size(name, shape, f"; is slot={slot:g} in the file's unit of time?")
+        _warn_if_cut(lengths)
+        for each, (origin, _) in zip(logs, spans, strict=True):
+            parts.append((each.log.name, _slots(each, origin, slots, gaps)))
     if not parts:
         raise ValueError(f"source holds no channel matrix: {checks.show(source)}")
+    joined = _joined(parts, cut, servers)
+    _warn_if_cut([(len(part), name) for name, part in parts])
     for name, part in parts:
-        if part.shape[::2] != parts[0][1].shape[::2]:
-            raise ValueError(
-                f"{name} has (slots, channels) = {part.shape[::2]}, but {parts[0][0]} has "
-                f"{parts[0][1].shape[::2]}"
-            )
-    return np.concatenate([part for _, part in parts], axis=1)
+        hold(name, part)
+    kind = np.bool_ if rates is None else np.uint16
+    return np.concatenate(joined, axis=1, dtype=kind, casting="unsafe")

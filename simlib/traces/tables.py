@@ -1,220 +1,178 @@
-"""Find the time, user and count columns of a packet table, or the times in a list."""
+"""The table reader: chosen columns of chosen rows, a block at a time."""
 
-import itertools
-import operator
+import io
 import re
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
 
 from simlib import checks
-from simlib.traces.text import MISSING, SPACES, Text, is_blank, plain_name
-from simlib.traces.values import Column, is_stamp
+from simlib.traces.names import Name, matches, natural_key, says
+from simlib.traces.text import SPACES, WHOLE, Text, is_blank
+from simlib.traces.times import is_stamp
 
-Name = str | int | None
-
-_DELIMITERS = ("\t", ";", ",", "|", SPACES)
-_HEADER_LINES = 100
-_UNIT = re.compile(r"\W*([mnuμ]?s|\w*sec\w*|slots?)?\W*", re.IGNORECASE)
-# A name in an earlier group wins; two from the same group are ambiguous.
-_USUAL = {
-    "time": (
-        r"(time|timestamp)(s|sec|seconds|ms|us|ns|utc)?",
-        r"(frame|arrival|packet)?time(epoch|relative)?|datetime|epoch|ts|t|arrival|seconds",
-        r"date|slot|tti",
-    ),
-    "user": (
-        r"(user|ue)(id|index|name)?",
-        r"rnti|imsi|(flow|client|station|queue|device|node)(id)?",
-        r"(ip)?(destination|dest|dst)(ip|address|addr)?|receiver",
-    ),
-    "count": (r"(n|num|numberof)?(packets|pkts)|(packet|pkt)?counts?", r"n|batch|arrivals"),
-}
+Block = tuple[NDArray[Any], NDArray[Any]]  # line numbers, and cells as rows x columns
+# Before 3.1, pandas' default parser can miss a value that is exactly at the threshold.
+_EXACT: dict[str, Any] = (
+    {"float_precision": "round_trip"} if natural_key(pd.__version__) < natural_key("3.1") else {}
+)
 
 
-class Packets(NamedTuple):
-    """The columns of one file. A list of one user's times has no other."""
-
-    time: Column
-    user: Column | None = None
-    sizes: Column | None = None
+def trimmed(cells: list[str]) -> list[str]:
+    """A row without the empty cells at its end."""
+    return cells[: max((place + 1 for place, cell in enumerate(cells) if cell.strip()), default=0)]
 
 
-def _matches(role: str, wanted: Name, header: list[str]) -> list[int]:
-    if isinstance(wanted, int):
-        return [wanted] if wanted < len(header) else []
-    if wanted is not None:
-        same = [index for index, cell in enumerate(header) if cell.strip() == wanted]
-        return same or [
-            i for i, cell in enumerate(header) if plain_name(cell) == plain_name(wanted)
-        ]
-    for pattern in _USUAL[role]:
-        found = [i for i, cell in enumerate(header) if re.fullmatch(pattern, plain_name(cell))]
-        if found:
-            return found
-    return []
+class Table(NamedTuple):
+    """Where a file's header and rows are."""
 
+    text: Text
+    delimiter: str
+    header: list[str] | None
+    line: int  # of the header
+    skip: int  # lines above the rows
+    first: list[str]  # the first row
 
-def _split(line: str, delimiter: str) -> list[str]:
-    line = line.lstrip("#% ") if delimiter == SPACES else line
-    if delimiter == SPACES:
-        line = re.sub(r"\s+(?=[(\[])", "", line)  # a unit belongs to the name before it
-    return next(Text("", [line[:100_000]]).rows(delimiter), (0, []))[1]
+    @property
+    def names(self) -> list[str]:
+        """The header, or empty names if there is none."""
+        return self.header or [""] * max(len(self.first), 1)
 
+    def error(self, cause: str) -> ValueError:
+        """An error about the columns, which it lists."""
+        found = [name.strip() for name in trimmed(self.names)]
+        listed = ", ".join(map(repr, found[:40])) + (", ..." if found[40:] else "")
+        listed = listed or f"unnamed, and numbered 0 to {len(self.names) - 1}"
+        return self.text.error(self.line or self.skip + 1, f"{cause}. The columns are {listed}")
 
-def _is_data(cell: str) -> bool:
-    cell = cell.strip(" \t\n\"'")
-    worded = re.search(r"[^\W\d]{2,}", cell) and " " in cell  # a title such as "2024 capture"
-    return bool(re.match(r"[+-]?[.,]?\d", cell) and not worded) or bool(
-        is_stamp(cell) and re.match(r"\d|[A-Z][a-z]{2}\w* +\d", cell)
-    )
-
-
-def _find_header(text: Text, names: dict[str, Name]) -> tuple[int, str, list[str]] | None:
-    """The index of the header line, its delimiter and its cells."""
-    best = None
-    for index, line in enumerate(text.lines[:_HEADER_LINES]):
-        for delimiter in _DELIMITERS:
-            header = _split(line, delimiter)
-            time, user = (_matches(role, names[role], header) for role in ("time", "user"))
-            if time and user and time != user:
-                if isinstance(names["time"], int) and _is_data(header[time[0]]):
-                    return best or (index - 1, delimiter, header)  # the table has no header
-                # A title can hold the same words, so the last line before the data wins.
-                best = index, delimiter, header
-                break
-        else:
-            if best and _is_data_row(line, best, names):
-                break
-    return best
-
-
-def _is_data_row(line: str, header: tuple[int, str, list[str]], names: dict[str, Name]) -> bool:
-    place, cells = _matches("time", names["time"], header[2])[0], _split(line, header[1])
-    return place < len(cells) and _is_data(cells[place])
-
-
-def _places(text: Text, line: int, header: list[str], names: dict[str, Name]) -> dict[str, int]:
-    places = {}
-    for role, wanted in names.items():
-        found = _matches(role, wanted, header)
+    def place(self, role: str, wanted: Name = None) -> int | None:
+        """The column with the wanted name or position, or else with a usual name for the role."""
+        if not isinstance(wanted, str | None):
+            wanted = checks.integer(role, wanted)
+        found = matches(role, wanted, self.names)
         if len(found) > 1:
-            rivals = " and ".join(f"{header[i].strip()!r} (column {i})" for i in found)
-            raise text.error(line, f"{rivals} could each be the {role}; choose one with {role}=")
-        if found:
-            places[role] = found[0]
-        elif wanted is not None:
-            raise text.error(line, f"there is no {role} column {wanted!r} among {header}")
-    dates = _matches("date", "date", header)
-    if dates and dates[0] not in places.values():
-        places["date"] = dates[0]
-    return places
+            rivals = " and ".join(f"{self.names[i].strip()!r} (column {i})" for i in found)
+            raise self.error(f"{rivals} could each be the {role}; choose one with {role}=")
+        if not found and wanted is not None:
+            raise self.error(f"there is no {role} column {wanted!r}")
+        return found[0] if found else None
+
+    def blocks(self, places: list[int], numeric: bool = False) -> Iterator[Block]:
+        """The cells of these columns, as text. With `numeric`, plain numbers come as floats."""
+        before = 0
+        for block in self.text.blocks():
+            lines = block.count("\n")
+            skip = min(max(self.skip - before, 0), lines)
+            block = block.split("\n", skip)[-1]
+            if block:
+                cells = _regular_columns(self, block, places, numeric)
+                if cells is None:
+                    yield _judged_columns(self, block, places, before + skip)
+                else:
+                    yield np.arange(before + skip + 1, before + lines + 1), cells
+            before += lines
 
 
-def _fitted(
-    text: Text,
-    line: int,
-    fields: list[str],
-    header: list[str],
-    places: dict[str, int],
-    delimiter: str,
-) -> list[str]:
-    """A row that is not as wide as the header, made so if that is safe."""
-    at = places["time"]
-    if delimiter == SPACES and len(fields) > len(header) and is_stamp(fields[at]):
-        extra = len(fields) - len(header)  # a date and a time with a space between
-        return [*fields[:at], " ".join(fields[at : at + extra + 1]), *fields[at + extra + 1 :]]
-    if "".join(fields[len(header) :]).strip() or len(fields) <= max(places.values()):
-        raise text.error(
-            line, f"it has {len(fields)} fields but the header has {len(header)}: {fields}"
-        )
-    if "".join(header[len(fields) :]).strip() and delimiter == SPACES:
-        raise text.error(line, f"it has {len(fields)} fields, so one is missing: {fields}")
-    return fields
+def _fields(data: bytes, delimiter: str) -> int | None:
+    """How many fields every line has, if they agree and their quotes are orderly."""
+    codes = np.frombuffer(b"\n" + data, np.uint8)
+    ends = np.flatnonzero(codes == 10)
+    if delimiter == SPACES:
+        blank = (codes == 32) | (codes == 9) | (codes == 10)
+        marks = np.flatnonzero(blank[:-1] & ~blank[1:])
+    else:
+        marks = np.flatnonzero(codes == ord(delimiter))
+    if b'"' in data:
+        quotes = np.flatnonzero(codes == 34)
+        outside = np.r_[codes[quotes[::2] - 1], codes[quotes[1::2] + 1]]
+        orderly = delimiter != SPACES and np.isin(outside, (10, 34, ord(delimiter))).all()
+        if not orderly or (np.searchsorted(quotes, ends) % 2).any():
+            return None
+        marks = marks[np.searchsorted(quotes, marks) % 2 == 0]
+    counts = np.diff(np.searchsorted(marks, ends))
+    return int(counts[0]) + (delimiter != SPACES) if (counts == counts[0]).all() else None
 
 
 def _regular_columns(
-    text: Text, start: int, delimiter: str, width: int, places: dict[str, int]
-) -> dict[str, Column] | None:
-    """The columns through numpy's parser, if every line is a full row that needs no judgement."""
-    lines = text.lines[start:]
-    if delimiter == SPACES or not lines or not lines[0].strip():
+    table: Table, block: str, places: list[int], numeric: bool
+) -> NDArray[Any] | None:
+    """The cells through pandas' parser, if every line is a full row that needs no judgement."""
+    delimiter, names, data = table.delimiter, table.names, block.encode()
+    if delimiter == WHOLE:
+        if any(mark in block for mark in ',;"'):
+            return None
+        delimiter = "\t"
+    count, lines = _fields(data, delimiter), block.count("\n")
+    if count is None or count <= max(places) or "".join(names[count:]).strip():
         return None
-    kinds = [(str(place), "O" if place in places.values() else "U1") for place in range(width)]
-    try:
-        table = np.loadtxt(lines, kinds, None, delimiter, quotechar='"', ndmin=1)
-    except ValueError:
+    if count > len(names) and block.count(delimiter * (count - len(names)) + "\n") < lines:
         return None
-    cells = {role: table[str(place)].tolist() for role, place in places.items()}
-    # A blank line is missing from the table; a comment, unit or second header has no time.
-    timed = np.strings.isdigit(table[str(places["time"])].astype("U1")).all()
-    if len(table) < len(lines) or not timed or any('"' in "".join(c) for c in cells.values()):
+    if count > len(names) and delimiter == SPACES:
         return None
-    numbers = range(start + 1, start + 1 + len(lines))
-    return {role: Column(text, role, each, numbers, delimiter) for role, each in cells.items()}
+    if "#" in block and re.search(r'^[ \t",;|]*#', block, re.MULTILINE):
+        return None
+    # Only the careful reader can tell what 1.234 means among semicolons.
+    numeric = numeric and (delimiter != ";" or "." not in block)
+    for kind in (None, object) if numeric else (object,):
+        frame = pd.read_csv(
+            io.BytesIO(data),
+            sep=r"\s+" if delimiter == SPACES else delimiter,
+            header=None,
+            names=range(count),
+            usecols=sorted(set(places)),
+            dtype=kind,
+            na_filter=False,
+            skipinitialspace=True,
+            low_memory=False,
+            **_EXACT,
+        )
+        if len(frame) != lines:
+            return None
+        if kind is None and all(each.kind in "if" for each in frame.dtypes):
+            return np.asarray(frame[places].to_numpy(float))
+    cells = frame[places].to_numpy(object)
+    # An empty cell may be a blank row, and a name a second header.
+    if (cells[:, 0] == "").any() or (cells[:, 0] == names[places[0]].strip()).any():
+        return None
+    return np.asarray(cells)
 
 
-def _columns(
-    text: Text, start: int, delimiter: str, header: list[str], places: dict[str, int]
-) -> dict[str, Column]:
-    if regular := _regular_columns(text, start, delimiter, len(header), places):
-        return regular
-    width, pick, picked = len(header), operator.itemgetter(*places.values()), []
-    lines: list[int] = []
-    title = header[places["time"]] if not _is_data(header[places["time"]]) else None
-    for line, fields in text.rows(delimiter, start):
-        if len(fields) != width or fields[0][:1] in "# ":
-            named = len(fields) == width and _is_data(fields[places["time"]])  # a user "#1"
-            if is_blank(fields) and not named:
+def _judged_columns(table: Table, block: str, places: list[int], before: int) -> Block:
+    """The cells row by row, without blank rows, comments and the headers of joined files."""
+    lines, rows, width, key = [], [], len(table.names), places[0]
+    title = [name.strip("#% ") for name in trimmed(table.names)]
+    worded = any(re.search(r"[^\W\d]", name) for name in title)
+    for line, fields in table.text.rows(block.split("\n")[:-1], table.delimiter, before):
+        if len(fields) != width or not fields[0][:1].isdigit():
+            labelled = key and len(fields) == width and fields[0][1:2].isdigit()  # a user "#1"
+            if is_blank(fields) and not (labelled and re.match(r"[+-]?[.,]?\d", fields[key])):
                 continue
-            fields = _fitted(text, line, fields, header, places, delimiter)
-        row = pick(fields)
-        if not lines and _UNIT.fullmatch(row[0]) and not re.search(r"\d", "".join(row)):
-            continue  # a row of units under the header
-        if row[0] != title:  # files that were joined repeat their header
-            lines.append(line)
-            picked.extend(row)
-    if not lines:
-        raise text.error(start, "there are no packets below the header")
-    return {
-        role: Column(text, role, picked[index :: len(places)], lines, delimiter)
-        for index, role in enumerate(places)
-    }
+            if worded and [each for f in fields if (each := f.strip("#% "))] == [
+                *filter(None, title)
+            ]:
+                continue
+            if len(fields) != width:
+                fields = _fitted(table, line, fields, max(places))
+        lines.append(line)
+        rows.append([fields[place] for place in places])
+    return np.array(lines, np.int64), np.array(rows, object).reshape(len(lines), len(places))
 
 
-def packet_table(text: Text, names: dict[str, Name]) -> Packets | None:
-    """The columns named (or else recognised) as time, user and count; None without a header."""
-    for role, wanted in names.items():
-        if not isinstance(wanted, str | None):
-            names = names | {role: checks.integer(role, wanted)}
-    found = _find_header(text, names)
-    if found is None:
-        return None
-    index, delimiter, header = found
-    columns = _columns(text, index + 1, delimiter, header, _places(text, index + 1, header, names))
-    time = columns["time"]
-    if "date" in columns and re.match(r"\s*\d+:\d", time.cells[0]):
-        pairs = zip(columns["date"].cells, time.cells, strict=True)
-        time = time._replace(cells=[f"{date.strip()} {clock.strip()}" for date, clock in pairs])
-    return Packets(time, columns["user"], columns.get("count"))
-
-
-def time_list(text: Text) -> Packets:
-    """One timestamp a line, below any title lines."""
-    cells: list[str] = []
-    lines = []
-    for line, content in enumerate(text.lines, 1):
-        cell = content.strip(' \t\n,;"')
-        if cell and not is_blank([cell]) and (cells or _is_data(cell) or MISSING.fullmatch(cell)):
-            cells.append(cell)
-            lines.append(line)
-    return Packets(Column(text, "time", cells, lines, SPACES))
-
-
-def first_words(text: Text) -> tuple[int, str]:
-    """For an error: the line above the first data, which should have been the header."""
-    lines = [
-        (i, line.strip()) for i, line in enumerate(text.lines[:_HEADER_LINES], 1) if line.strip()
-    ]
-    above = list(itertools.takewhile(lambda each: not _is_data(each[1]), lines))
-    return (above[-1] if 0 < len(above) < len(lines) else lines[0]) if lines else (1, "")
+def _fitted(table: Table, line: int, fields: list[str], needed: int) -> list[str]:
+    """A row that is not as wide as the header, made so if that is safe."""
+    names, spaced = table.names, table.delimiter == SPACES
+    extra = len(fields) - len(names)
+    at = next((place for place, cell in enumerate(fields) if spaced and is_stamp(cell)), None)
+    if extra > 0 and at is not None:  # a date and a time with a space between
+        return [*fields[:at], " ".join(fields[at : at + extra + 1]), *fields[at + extra + 1 :]]
+    short = len(fields) <= needed or (spaced and extra < 0)
+    if short or "".join(fields[len(names) :]).strip():
+        kind = "fields" if any(says(name, "time") for name in names) else "values"
+        cause = f"it has {len(fields)} {kind}, but {len(names)} are expected: {checks.show(fields)}"
+        if extra > 0 and any(name.strip().startswith("ip.") for name in names):
+            cause += "; have tshark write one address a field, with -E occurrence=f"
+        raise table.text.error(line, cause)
+    return fields

@@ -1,22 +1,29 @@
-"""From the bytes of a file to its lines and fields."""
+"""From a file or a DataFrame to blocks of clean text, never all of it at once."""
 
 import codecs
 import csv
+import gzip
 import io
 import os
 import re
 import unicodedata
-from collections.abc import Iterator
+import zlib
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import IO, Any, NamedTuple
+
+import pandas as pd
 
 from simlib import checks, limits
 
 PathLike = str | os.PathLike[str]
 SPACES = " "  # as a delimiter: any run of white space
+WHOLE = "\n"  # as a delimiter: the line is one cell
+BLOCK = 2**20  # characters
 
-# What spreadsheets and data frames write in a cell that has no value.
+# What spreadsheets, loggers and data frames write in a cell that has no value.
 MISSING = re.compile(r"|nan|n/?a|null|none|-?inf|#N/A|#[A-Z/0]+[!?]|#{4,}", re.IGNORECASE)
+GAP = re.compile(rf"{MISSING.pattern}|-nan|[-\u2013\u2014?]{{1,2}}", re.IGNORECASE)
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -27,34 +34,45 @@ _MARKS = (
 _BINARY = {
     b"PK\x03\x04": "a spreadsheet or zip archive; save it as CSV",
     b"\xd0\xcf\x11\xe0": "a spreadsheet; save it as CSV",
-    b"\x1f\x8b": "compressed; unpack it first",
+    b"\x1f\x8b": "compressed twice; unpack it first",
+    b"MATLAB 5.0 MAT": "a MATLAB file, which read_channels takes if its name ends in .mat",
     b"\xd4\xc3\xb2\xa1": "a packet capture; export it from Wireshark as CSV",
     b"\x0a\x0d\x0d\x0a": "a packet capture; export it from Wireshark as CSV",
 }
 
 
 class Text(NamedTuple):
-    """A file's name and lines. Line numbers in errors count from 1."""
+    """A file's name and its text, in blocks of whole lines. Line numbers count from 1."""
 
     name: str
-    lines: list[str]
+    blocks: Callable[[], Iterator[str]]
     foreign: bool = False  # read as Western, but it does not look so
+    framed: bool = False  # a DataFrame, so it is known to be commas under one header
 
     def error(self, line: int, cause: str) -> ValueError:
         """An error that names the file, the line and the cause."""
         return ValueError(f"{self.name}, line {line}: {cause}")
 
-    def rows(self, delimiter: str, start: int = 0) -> Iterator[tuple[int, list[str]]]:
-        """(line number, fields) from index `start` on, blank rows included."""
-        lines = self.lines[start:]
+    def head(self) -> list[str]:
+        """The first lines, from which the layout is judged."""
+        return next(self.blocks(), "").split("\n")[:-1][:1000]
+
+    def rows(
+        self, lines: Iterable[str], delimiter: str, before: int = 0
+    ) -> Iterator[tuple[int, list[str]]]:
+        """(line number, fields) of lines that follow `before` others, blank rows included."""
+        if delimiter == WHOLE:
+            yield from enumerate(([line.strip(' \t,;"')] for line in lines), before + 1)
+            return
         if delimiter == SPACES:
-            lines = [line.replace("\t", " ").strip() + "\n" for line in lines]
-        reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=False)
+            lines = (line.replace("\t", " ").strip() for line in lines)
+        ended = (line + "\n" for line in lines)
+        reader = csv.reader(ended, delimiter=delimiter, skipinitialspace=True, strict=False)
         try:
             for fields in reader:
-                yield start + reader.line_num, fields
+                yield before + reader.line_num, fields
         except csv.Error as error:
-            raise self.error(start + reader.line_num, f"{error}; is a quote left open?") from None
+            raise self.error(before + reader.line_num, f"{error}; is a quote left open?") from None
 
 
 def existing_file(path: PathLike) -> Path:
@@ -70,48 +88,111 @@ def existing_file(path: PathLike) -> Path:
     return file
 
 
-def _decode(name: str, content: bytes, encoding: str | None) -> tuple[str, bool]:
-    """The text, and whether its code page had to be guessed."""
+def _open(file: Path) -> Any:
+    with file.open("rb") as stream:
+        packed = stream.read(2) == b"\x1f\x8b"
+    return gzip.open(file) if packed else file.open("rb")
+
+
+def _bytes(file: Path) -> Iterator[bytes]:
+    try:
+        with _open(file) as stream:
+            while block := stream.read(BLOCK):
+                if stream.tell() > limits.FILE_BYTES:
+                    raise ValueError(f"{file} unpacks to over {limits.FILE_BYTES:,} bytes")
+                yield block
+    except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+        raise ValueError(f"{file} is a damaged gzip file: {error}") from None
+
+
+def _flaw(file: Path, encoding: str) -> int | None:
+    """The first line that is not in this encoding."""
+    decoder, line = codecs.getincrementaldecoder(encoding)(), 1
+    try:
+        for block in _bytes(file):
+            line += decoder.decode(block).count("\n")
+        decoder.decode(b"", final=True)
+    except UnicodeDecodeError as error:
+        return line + error.object[: error.start].decode(encoding, "replace").count("\n")
+    return None
+
+
+def _encoding(file: Path, encoding: str | None) -> tuple[str, bool]:
+    """The file's encoding, and whether it is a guess that looks wrong."""
+    sample = next(_bytes(file), b"")[:2000]
     for mark, kind in _BINARY.items():
-        if content.startswith(mark):
-            raise ValueError(f"{name} is not a text file: it looks like {kind}")
-    encoding = encoding or next((code for mark, code in _MARKS if content.startswith(mark)), None)
-    sample = content[:2000]
+        if sample.startswith(mark):
+            raise ValueError(f"{file} is not a text file: it looks like {kind}")
+    encoding = encoding or next((code for mark, code in _MARKS if sample.startswith(mark)), None)
     if encoding is None and 4 * sample.count(0) > len(sample):
         encoding = "utf-16-le" if sample[1::2].count(0) > sample[::2].count(0) else "utf-16-be"
     try:
-        return content.decode(encoding or "utf-8"), False
+        line = _flaw(file, encoding or "utf-8")
     except LookupError:
         raise ValueError(f"encoding must be the name of a codec, got {encoding!r}") from None
-    except UnicodeDecodeError as error:
-        readable = content.decode("utf-8", "ignore")
-        lost = len(content) - len(readable.encode())
-        if encoding or len(readable.encode()) - len(readable) >= 2 * lost:  # UTF-8, with a flaw
-            encoding = encoding or "utf-8"
-            line = content[: error.start].decode(encoding, "replace").count("\n") + 1
-            raise ValueError(f"{name}, line {line}: it is not valid {encoding}") from None
+    if line is None:
+        return encoding or "utf-8", False
+    lost = sound = 0
+    foreign = False
+    for block in _bytes(file):
+        readable = block.decode("utf-8", "ignore")
+        lost += len(block) - len(readable.encode())
+        sound += len(readable.encode()) - len(readable)
+        foreign = foreign or bool(re.search(rb"[\x80-\xff]{2}", block))
+    if encoding or sound >= 2 * lost:  # UTF-8, with a flaw
+        raise ValueError(f"{file}, line {line}: it is not valid {encoding or 'utf-8'}")
     # Digits are the same in every legacy code page, and distinct labels stay distinct.
-    try:
-        return content.decode("cp1252"), True
-    except UnicodeDecodeError:
-        return content.decode("latin-1"), True
+    return "latin-1" if _flaw(file, "cp1252") else "cp1252", foreign
+
+
+def _block(stream: IO[str]) -> str:
+    block = stream.read(BLOCK) + stream.readline(16 * BLOCK)
+    if block.count('"') % 2:  # a quoted cell may run over several lines
+        for _ in range(100):
+            block += (line := stream.readline(BLOCK))
+            if line.count('"') % 2:
+                break
+    return block
 
 
 def read_text(path: PathLike, encoding: str | None = None) -> Text:
-    """The lines of a text file in UTF-8, UTF-16, UTF-32 or a legacy code page."""
+    """A text file, perhaps gzipped, in UTF-8, UTF-16, UTF-32 or a legacy code page."""
     file = existing_file(path)
-    content, guessed = _decode(str(file), file.read_bytes(), encoding)
-    content = content.rstrip("\x1a")
-    foreign = guessed and bool(re.search(r"[^\0-\x7f]{2}", content))
-    if not content.isascii():
-        content = unicodedata.normalize("NFKC", content.replace("\ufeff", "").replace("\u200b", ""))
-        content = content.replace("\u2212", "-")
-    if "\0" in content:
-        line = content.count("\n", 0, content.index("\0")) + 1
-        raise ValueError(f"{file}, line {line}: it holds a NUL byte, so it is damaged or not text")
-    # Unlike str.splitlines, this breaks only where an editor would.
-    lines = io.TextIOWrapper(io.BytesIO(content.encode()), "utf-8").readlines()
-    return Text(str(file), lines, foreign)
+    codec, foreign = _encoding(file, encoding)
+
+    def blocks() -> Iterator[str]:
+        line = 1
+        with io.TextIOWrapper(_open(file), codec) as stream:
+            while block := _block(stream).rstrip("\x1a"):
+                if not block.endswith("\n") and stream.read(1):
+                    raise text.error(line + block.count("\n"), "it is too long for a table's row")
+                if not block.isascii():
+                    block = block.replace("\ufeff", "").replace("\u200b", "")
+                    block = unicodedata.normalize("NFKC", block).replace("\u2212", "-")
+                if "\0" in block:
+                    line += block.count("\n", 0, block.index("\0"))
+                    raise text.error(line, "it holds a NUL byte, so it is damaged or not text")
+                line += block.count("\n")
+                yield block if block.endswith("\n") else block + "\n"
+
+    text = Text(str(file), blocks, foreign)
+    return text
+
+
+def frame_text(frame: pd.DataFrame) -> Text:
+    """A DataFrame's columns, as the CSV file that it would make."""
+    if frame.columns.nlevels > 1:
+        raise ValueError("the table has several levels of column names; keep one")
+    step = max(BLOCK // (8 * frame.shape[1] + 1), 1)
+    flags = {name: int for name, kind in frame.dtypes.items() if kind == "bool"}
+    gap = "" if frame.shape[1] > 1 else "nan"  # or the row would be a blank line
+
+    def blocks() -> Iterator[str]:
+        for first in range(0, len(frame) or 1, step):
+            part = frame.iloc[first : first + step].astype(flags)
+            yield part.to_csv(index=False, header=not first, na_rep=gap, lineterminator="\n")
+
+    return Text("the table", blocks, framed=True)
 
 
 def _failed(fields: list[str]) -> bool:
@@ -123,14 +204,3 @@ def is_blank(fields: list[str]) -> bool:
     """Whether a row is empty or a comment."""
     joined = "".join(fields).strip()
     return not joined or (joined.startswith("#") and not _failed(fields))
-
-
-def plain_name(header: str) -> str:
-    """A column's name without case, punctuation or a unit in brackets."""
-    return re.sub(r"[(\[].*?[)\]]|[\W_]", "", header.casefold())
-
-
-def natural_key(label: str) -> list[tuple[int, str]]:
-    """Sorts user 2 before user 10, and 10.0.0.9 before 10.0.0.10."""
-    parts = re.split(r"([0-9]+)", label)
-    return [(int(part), part) if index % 2 else (-1, part) for index, part in enumerate(parts)]

@@ -1,0 +1,160 @@
+"""From CQI or SINR to the state of links: ON and OFF or rates, held over gaps."""
+
+import zipfile
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from simlib import checks, limits
+from simlib.traces.names import Name, natural_key
+from simlib.traces.text import BLOCK
+
+Rates = ArrayLike | Callable[[Any], ArrayLike] | None
+Levels = NDArray[np.signedinteger[Any]]  # packets that a link carries, or -1 in a gap
+HOLD = '; pass missing="hold" to carry the last value over gaps'
+
+
+class Scale:
+    """Turns values into levels, by a threshold, a table or a function."""
+
+    def __init__(self, threshold: float | None, rates: Rates) -> None:
+        if threshold is not None and rates is not None:
+            raise ValueError("pass either threshold= or rates=, not both")
+        self.threshold = None if threshold is None else checks.real("threshold", threshold)
+        self.rates: Any = rates
+        if rates is not None and not callable(rates):
+            self.rates = checks.whole_numbers("rates", rates, 0, limits.RATE)
+            if self.rates.ndim != 1 or not self.rates.size:
+                raise ValueError(f"rates must list a rate for each CQI, got {checks.show(rates)}")
+
+    def __call__(self, name: str, values: NDArray[Any], averaged: bool = False) -> Levels:
+        """The levels, as small integers. A CQI that is `averaged` may have a fraction."""
+        known = ~np.isnan(values)
+        if not known.all():
+            found = self(name, values[known], averaged)
+            levels = np.full(values.shape, -1, found.dtype)
+            levels[known] = found
+            return levels
+        if self.rates is not None and values.size:
+            rates = self._rates(name, values.astype(float).ravel(), averaged)
+            return rates.astype(np.min_scalar_type(-int(rates.max()) - 1)).reshape(values.shape)
+        if self.threshold is not None and values.dtype.kind != "b":
+            return np.asarray(values >= self.threshold, np.int8)
+        if not np.isin(values, (0, 1)).all():
+            raise ValueError(
+                f"{name} holds more than 0 and 1, so pass threshold=, the least value that is ON, "
+                "or rates="
+            )
+        return values.astype(np.int8)
+
+    def _rates(self, name: str, values: NDArray[Any], averaged: bool) -> NDArray[Any]:
+        if not callable(self.rates):
+            good = (values >= 0) & (values < len(self.rates)) & (averaged | (values % 1 == 0))
+            if not good.all():
+                raise ValueError(
+                    f"{name} holds {values[good.argmin()]:g}, but rates= is a table for CQI 0 to "
+                    f"{len(self.rates) - 1}; for SINR in dB pass rates=sl.sinr_rates"
+                )
+            return np.asarray(self.rates[values.astype(np.intp)])
+        try:
+            rates = self.rates(values)
+        except (TypeError, ValueError):  # a function of one number
+            rates = None
+        if np.shape(rates) != values.shape:
+            distinct, codes = np.unique(values, return_inverse=True)
+            rates = np.array([self.rates(each) for each in distinct.tolist()])[codes]
+        return checks.whole_numbers("the result of rates", rates, 0, limits.RATE)
+
+
+def hold(name: str, levels: Levels) -> None:
+    """Fill each link's gaps, in place, with its last level; or before the first, with that."""
+    links = levels.reshape(len(levels), -1)
+    step, late = max(BLOCK // 4 // links.shape[1], 1), 0
+    for first in range(0, len(links), step):
+        if not (waiting := np.flatnonzero(links[0] < 0)).size:
+            break
+        part = links[first : first + step, waiting]
+        rows = (part >= 0).argmax(axis=0)
+        links[0, waiting], late = part[rows, np.arange(len(waiting))], first + int(rows.max())
+    if links[0].min() < 0:
+        user, server = np.argwhere(levels[0] < 0)[0]
+        raise ValueError(f"{name} has no value at all for user {user}, channel {server}")
+    if late > max(10, len(links) / 10):
+        checks.warn(
+            f"a link in {name} has no value until slot {late:,} of {len(links):,}, and takes its "
+            "first value until then; a later start= avoids that"
+        )
+    for first in range(0, len(links), step):
+        part = links[first : first + step + 1]  # from a row that is already full
+        if part.min() < 0:
+            rows = np.maximum.accumulate((part >= 0) * np.arange(len(part))[:, None])
+            part[:] = np.take_along_axis(part, rows, axis=0)
+
+
+def _matlab(file: Path) -> dict[str, Any]:
+    from scipy import io  # slow to import
+
+    try:
+        if io.matlab.matfile_version(str(file))[0] == 2:
+            raise ValueError("it is of version 7.3; save it again with save(name, '-v7')")
+        if sum(8 * np.prod(each[1], dtype=float) for each in io.whosmat(file)) > limits.ARRAY_BYTES:
+            raise ValueError(f"it unpacks to over {limits.ARRAY_BYTES:,} bytes")
+        return {key: each for key, each in io.loadmat(file).items() if not key.startswith("__")}
+    except (
+        ValueError,
+        TypeError,
+        IndexError,
+        OSError,
+        zlib.error,
+        io.matlab.MatReadError,
+    ) as error:
+        raise ValueError(f"{file} cannot be read as a MATLAB file: {error}") from None
+
+
+def _numpy(file: Path) -> dict[str, Any]:
+    try:
+        loaded = np.load(file, allow_pickle=False)
+        if isinstance(loaded, np.ndarray):
+            return {"": loaded}
+        with loaded:
+            if sum(member.file_size for member in loaded.zip.infolist()) > limits.ARRAY_BYTES:
+                raise ValueError(f"it unpacks to over {limits.ARRAY_BYTES:,} bytes")
+            return dict(loaded)
+    except (ValueError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error) as error:
+        raise ValueError(f"{file} cannot be read as numpy arrays of numbers: {error}") from None
+
+
+def array_levels(file: Path, value: Name, scale: Scale, gaps: bool) -> list[tuple[str, Levels]]:
+    """The arrays of a .npy, .npz or .mat file by name, each as slots x users x channels."""
+    matlab = file.suffix.lower() == ".mat"
+    arrays = _matlab(file) if matlab else _numpy(file)
+    keys = sorted(arrays, key=natural_key)
+    # A workspace holds all sorts of things; ue1, ue2... are users.
+    mixed = matlab and len({key.rstrip("0123456789") for key in keys}) > 1
+    if mixed if value is None else value not in keys:
+        raise ValueError(f"{file} holds the arrays {keys}; choose one with value=")
+    parts = []
+    for key in keys if value is None else [str(value)]:
+        name = f"{file}[{key!r}]" if key else str(file)
+        values = checks.numeric(name, arrays.pop(key), "an array of real numbers")
+        if values.ndim not in (2, 3) or not values.size:
+            raise ValueError(
+                f"{name} must be slots x channels or slots x users x channels, "
+                f"got shape {values.shape}"
+            )
+        if matlab and values.ndim == 2 and len(values) == 1:
+            values = values.T  # MATLAB's vectors are rows
+        values = values[:, None] if values.ndim == 2 else values
+        step = max(BLOCK // values[0].size, 1)
+        levels = np.concatenate(
+            [scale(name, values[first : first + step]) for first in range(0, len(values), step)]
+        )
+        if not gaps and levels.min() < 0:
+            slot = (levels.min(axis=(1, 2)) < 0).argmax()
+            raise ValueError(f"{name} has a missing value (NaN) in slot {slot}{HOLD}")
+        parts.append((name, np.ascontiguousarray(levels)))
+    return parts

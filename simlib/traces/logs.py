@@ -1,0 +1,236 @@
+"""A table with a row per packet or report: its filter, times and users, for both readers."""
+
+import os
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from simlib import checks
+from simlib.traces.names import matches, natural_key, plain_name, says
+from simlib.traces.tables import Table, trimmed
+from simlib.traces.text import MISSING, SPACES, Text, frame_text, read_text
+from simlib.traces.times import Clock, is_stamp
+from simlib.traces.values import Column, Labels, label
+
+Where = Mapping[str | int, Any] | None
+_DIRECTION = re.compile(r"[du]l|(down|up)link", re.IGNORECASE)
+
+
+def sources(source: Any) -> tuple[list[Any], bool]:
+    """The files or DataFrames, and whether they came as a list."""
+    if isinstance(source, str | os.PathLike | pd.DataFrame):
+        return [source], False
+    if not isinstance(source, Iterable) or (
+        isinstance(source, bytes | np.ndarray)
+        and (isinstance(source, bytes) or source.dtype.kind in "biuf")
+    ):
+        raise TypeError(
+            f"source must be a file, a DataFrame or a list of them, got {checks.show(source)}"
+        )
+    return list(source), True
+
+
+def text_of(source: Any, encoding: str | None) -> Text:
+    """A file's or a DataFrame's text. An index counts if it holds what the columns lack."""
+    if not isinstance(source, pd.DataFrame):
+        return read_text(source, encoding)
+    if isinstance(source.index, pd.DatetimeIndex) and source.index.name is None:
+        source = source.rename_axis("time")
+    names = [str(name) for name in source.columns]
+    lacking = [role for role in ("time", "user", "channel") if not matches(role, None, names)]
+    levels = [name for name in source.index.names if name and says(str(name), *lacking)]
+    # At the end, so that the columns keep their positions.
+    return frame_text(source.assign(**{n: source.index.get_level_values(n) for n in levels}))
+
+
+class Log:
+    """The rows of a table that pass `where`. `places` has the time, user and channel columns."""
+
+    def __init__(self, table: Table, places: dict[str, int | None], where: Where) -> None:
+        self.table, self.name = table, table.text.name
+        self.places = {role: place for role, place in places.items() if place is not None}
+        self.filters: dict[int, set[str]] = {}
+        self.paired = False  # whether rows without a time are padding
+        self.stamped = False
+        self.columns: dict[str, NDArray[Any]] = {}
+        # Columns that tell of a mistake if they hold more than one label.
+        self.watched = {
+            role: place
+            for role in ("direction", "cell", "carrier", "source")
+            for place in matches(role, None, table.names)[:1]
+        }
+        for place, cell in enumerate(table.first[: len(table.names)]):
+            if _DIRECTION.fullmatch(cell.strip()):
+                self.watched.setdefault("direction", place)
+        if where is not None:
+            checks.instance("where", where, Mapping)
+        for name, wanted in (where or {}).items():
+            usual = name in self.watched and not matches("", name, table.names)
+            at = self.watched[str(name)] if usual else table.place("where", name)
+            several = isinstance(wanted, Iterable) and not isinstance(wanted, str)
+            self.filters[at or 0] = {label(each) for each in (wanted if several else [wanted])}
+        taken = {*self.filters, *self.places.values()}
+        self.watched = {role: at for role, at in self.watched.items() if at not in taken}
+        if "user" not in self.places or not re.search("de?st", self._title("user")):
+            self.watched.pop("source", None)
+        dates = [at for at in matches("date", None, table.names) if at not in taken]
+        fits = len(table.first) <= len(trimmed(table.names) or table.names)
+        if dates and "time" in self.places:
+            self.places["date"] = dates[0]
+        elif "time" in self.places and table.delimiter == SPACES and fits:
+            # A space parts a date from its time.
+            for at in (self.places["time"], self.places["time"] - 1):
+                pair = table.first[at : at + 2] if at >= 0 else []
+                if [(is_stamp(cell), ":" in cell) for cell in pair] == [
+                    (True, False),
+                    (True, True),
+                ]:
+                    self.places |= {"date": at, "time": at + 1}
+        self.labels: dict[str, Labels] = {
+            role: Labels() for role in ("user", "channel") if role in self.places
+        }
+        self.seen: dict[str, set[str]] = {role: set() for role in self.watched}
+
+    def _title(self, role: str) -> str:
+        return plain_name(self.table.names[self.places[role]])
+
+    def _blocks(self, values: Sequence[int], numeric: bool = False) -> Iterable[dict[str, Column]]:
+        table, roles = self.table, self.places | self.watched
+        keys = [*roles.values(), *self.filters]
+        met: dict[int, set[str]] = {place: set() for place in self.filters}
+        passed = False
+        for lines, cells in table.blocks([*keys, *values], numeric and not keys):
+            keep = cells[:, 0] != "" if self.paired else np.ones(len(lines), bool)
+            for at, (place, wanted) in enumerate(self.filters.items(), len(roles)):
+                codes, distinct = pd.factorize(cells[:, at])
+                found = [label(cell) for cell in distinct]
+                met[place].update(found[:20])
+                keep &= np.array([each in wanted for each in found], bool)[codes]
+            if not keep.all():
+                lines, cells = lines[keep], cells[keep]
+            if not len(lines):
+                continue
+            passed = True
+            block = {
+                role: Column(table.text, role, cells[:, at], lines, table.delimiter)
+                for at, role in enumerate(roles)
+            }
+            if "date" in block and re.match(r"\s*\d+:\d", block["time"].cells[0]):
+                joined = block["date"].cells + " " + block["time"].cells
+                block["time"] = block["time"]._replace(cells=joined)
+            flat, each = cells[:, len(keys) :].ravel(), np.repeat(lines, len(values))
+            yield block | {"value": Column(table.text, "value", flat, each, table.delimiter)}
+        if not passed and any(met.values()):
+            has = {table.names[at].strip() or at: sorted(each) for at, each in met.items()}
+            raise ValueError(f"no row of {self.name} passes where=; it has {checks.show(has)}")
+
+    def read(
+        self,
+        clock: Clock | None,
+        values: Sequence[int],
+        narrow: Callable[[Column], NDArray[Any]],
+        numeric: bool = False,
+    ) -> None:
+        """Fill `columns` with times, slots, codes of labels and the narrowed `values` columns."""
+        parts: dict[str, list[NDArray[Any]]] = {}
+        for block in self._blocks(values, numeric):
+            found = {role: labels(block[role]) for role, labels in self.labels.items()}
+            if clock:
+                found["time"], found["slot"] = clock(block["time"])
+            if values:
+                found["value"] = narrow(block["value"]).reshape(-1, len(values))
+            for role, seen in self.seen.items():
+                if len(seen) < 1000:
+                    seen.update(map(label, pd.unique(block[role].cells)))
+            for role, part in found.items():
+                parts.setdefault(role, []).append(part)
+        columns = self.columns = {role: np.concatenate(parts.pop(role)) for role in list(parts)}
+        if clock and columns:
+            self.stamped = bool(clock.stamped)
+            columns["time"], columns["slot"] = clock.finish(
+                columns["time"], columns["slot"], self.error
+            )
+
+    def error(self, row: Any, cause: str) -> ValueError:
+        """An error about a row's time. Text is not kept, so the row is looked up again."""
+        for block in self._blocks([]):
+            if row < len(block["time"].cells):
+                return block["time"].error(row, cause)
+            row -= len(block["time"].cells)
+        return ValueError(f"{self.name} changed while it was read")
+
+    def warn_of_mixtures(self, chosen: bool, *roles: str) -> None:
+        """Warn of rows that probably do not belong together. `chosen`: users= was given."""
+        users = set(self.labels["user"].codes) if "user" in self.labels else set()
+        for role in self.seen.keys() & roles:
+            found, place = sorted(self.seen[role] - {"", "-"}, key=natural_key), self.watched[role]
+            name = self.table.names[place].strip("#% ") or place
+            if role == "source":
+                if not chosen and (both := sorted(users.intersection(found), key=natural_key)):
+                    checks.warn(
+                        f"{self.name} seems to hold both directions, as {checks.show(both)} both "
+                        "send and receive; keep the downlink with users= or where="
+                    )
+                continue
+            # One user may pass through many cells, but an RNTI names a user within one only.
+            apart = users and (self._title("user") == "rnti" or (len(users) > 1 and not chosen))
+            if len(found) > 1 and (role != "cell" or apart):
+                checks.warn(
+                    f"{self.name} mixes the {role}s {checks.show(found)}, which are read as one; "
+                    f"choose with where={{{name!r}: {found[0]!r}}}, or list all that you mean"
+                )
+
+    def order(
+        self, role: str, users: Sequence[Any] | None = None
+    ) -> tuple[NDArray[Any], list[str]]:
+        """Each row's user or channel in the result (-1 if it is left out), and their labels."""
+        found, codes = self.labels[role], self.columns[role]
+        if users is None:
+            labels = sorted(found.codes.keys() - {""}, key=natural_key)
+            self._check(role, labels)
+        else:
+            checks.instance("users", users, (list, tuple, range, np.ndarray))
+            labels = [label(user) for user in users]
+            absent = [each for each in labels if each not in found.codes]
+            has = f"{self.name}, which has {checks.show(list(found.codes))}"
+            if len(set(labels)) < len(labels) or absent == labels:
+                raise ValueError(
+                    f"users must be distinct labels from {has}; got {checks.show(users)}"
+                )
+            if absent:
+                checks.warn(f"users= has {checks.show(absent)}, which never appear in {has}")
+        place = {each: index for index, each in enumerate(labels)}
+        return np.array([place.get(each, -1) for each in found.codes], np.int32)[codes], labels
+
+    def _check(self, role: str, labels: list[str]) -> None:
+        found = self.labels[role]
+        if self.table.text.foreign and not "".join(labels).isascii():
+            checks.warn(
+                f"{self.name} is not UTF-8 and its labels do not look Western, so users may "
+                "be misspelt and sorted differently; pass encoding=, such as 'gbk' or 'cp1251'"
+            )
+        spelled: dict[str, str] = {}
+        for each, cell in zip(found.codes, found.first, strict=True):
+            if not each and labels:
+                skipped = (self.columns[role] == found.codes[""]).sum()
+                checks.warn(
+                    f"skipped {skipped:,} row{'s' * int(skipped > 1)} of {self.name} with no "
+                    f"{role}, from line {cell.lines[0]}; users=[...] skips them quietly"
+                )
+            elif MISSING.fullmatch(each):
+                raise cell.error(0, "is missing; users=[...] skips such rows")
+            elif spelled.setdefault(each.casefold(), each) != each:
+                raise cell.error(
+                    0,
+                    f"differs from {spelled[each.casefold()]!r} only in case; list both in users= "
+                    "if they are two users",
+                )
+        if joined := [each for each in labels if re.fullmatch(r"[\w.:]+[.:]\w+(,[\w.:]+)+", each)]:
+            checks.warn(
+                f"{self.name} has several addresses in one field, {joined[0]!r}, which count as a "
+                "user of their own; pass users=, or give tshark -E occurrence=f"
+            )
