@@ -226,6 +226,8 @@ def test_a_matrix_is_read_in_little_memory(save):
     "content",
     [
         "# time cqi0 cqi1\n0.5 9 2\n1.0 3 8\n",
+        "slot,a,b\n-,-,-\n0,9,2\n1,3,8\n",
+        "time,a,b\nt0,9,2\nt1,3,8\n",
         "My data\na b\n9 2\n3 8\n",
         "# time series\n9 2\n3 8\n",
         "# CQI per slot\nt Channel 0 Channel 1\n0 9 2\n1 3 8\n",
@@ -240,3 +242,30 @@ def test_only_channels_become_channels(save, content):
 def test_a_date_and_a_time_among_spaces_are_one_time(save):
     rows = save("2024-03-01 23:59:59 9\n2024-03-02 00:00:01 3\n")
     assert sl.read_arrivals(rows, 1, time=0, count=2).tolist() == [[9], [0], [3]]
+
+
+def test_reports_that_overwrite_each_other_get_a_warning(save):
+    log = save("time,terminal,cqi\n0,1,9\n0,2,2\n1,1,9\n1,2,2\n")
+    with pytest.warns(sl.SimlibWarning, match="user=, channel= or where="):
+        sl.read_channels(log, 7, value="cqi", slot=1)
+    assert sl.read_channels(log, 7, user="terminal", slot=1).tolist() == [[[1], [0]]] * 2
+    long = save("module,name,time,value\nue[0],sinr,0.1,2\nue[0],cqi,0.2,12\n")
+    with pytest.warns(sl.SimlibWarning, match="where={'name'"):
+        sl.read_channels(long, 7, slot=1)
+
+
+def test_odd_packet_tables(save):
+    video = save("Frame No. Frametype Time[ms] Length [byte]\n1 I 0 3000\n2 P 40 700\n")
+    assert sl.read_arrivals(video, 40, time=2, size=3, unit=1000).tolist() == [[3], [1]]
+    spans = pd.DataFrame({"time": pd.to_timedelta([0, 2], unit="s"), "ue": 1})
+    assert sl.read_arrivals(spans, 1).tolist() == [[1], [0], [1]]
+    with pytest.warns(sl.SimlibWarning, match="cumsum"):
+        sl.read_arrivals(save("bytes,timeToNextFrame\n900,0.016\n"), 0.01, time=1)
+    with pytest.raises(ValueError, match="time="):
+        sl.read_arrivals([save("0.5 100\n1.5 200\n")], 1)
+
+
+def test_an_empty_cell_of_a_lone_column_is_a_gap(save):
+    column = save(pd.DataFrame({"cqi": [9, None, 3]}).to_csv(index=False))
+    with pytest.raises(ValueError, match=r"line 3: .*missing="):
+        sl.read_channels(column, 7)

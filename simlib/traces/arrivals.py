@@ -38,7 +38,9 @@ def _table(text: Text, names: dict[str, Name], decimal: str | None, listed: bool
         if named and not titled:
             return named
     if shaped:
-        return shaped
+        loose = shaped.delimiter == SPACES and len(shaped.names) > len(shaped.first)
+        # Names with spaces in them cannot be matched to columns, but positions need no names.
+        return shaped._replace(header=None) if loose and isinstance(names["time"], int) else shaped
     head = text.head()
     above = [(n, line.strip()) for n, line in enumerate(head[: lines.skip], 1) if line.strip()]
     if listed and not lines.first and len(above) > 1:
@@ -47,7 +49,7 @@ def _table(text: Text, names: dict[str, Name], decimal: str | None, listed: bool
     # In a list of files a comma is a decimal mark, unless the header has one too.
     comma = not listed or (above and re.search(r"\w,\w", above[-1][1]))
     several = re.search(rf"[;\t|{',' if comma else ''}]", rows) or (
-        not listed and re.search(r" \d+$", rows, re.MULTILINE)
+        re.search(r"^\d*\.\d+ +\d+$" if listed else r" \d+$", rows, re.MULTILINE)
     )
     if not given and not several and (listed or lines.first):
         return lines
@@ -160,6 +162,12 @@ def read_arrivals(
         log = Log(table, places | ({"time": 0} if table.delimiter == WHOLE else {}), where)
         if users is not None and places["user"] is None:
             raise table.error("users= needs a user column; name it with user=")
+        title = table.names[places["time"] or 0]
+        if re.search("delta|interarrival|tonext|^iat", plain_name(title)):
+            checks.warn(
+                f"{title.strip()!r} in {log.name} is read as times, but seems to hold the gaps "
+                "between them; pass a DataFrame with its cumsum()"
+            )
         numbers = Numbers(decimal, whole=True)
         log.read(
             Clock(slot, begin, decimal, dayfirst),

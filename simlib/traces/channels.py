@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from simlib import checks, limits
 from simlib.model.fading import sinr_rates
+from simlib.traces.layout import is_time
 from simlib.traces.links import HOLD, Levels, Rates, Scale, array_levels, hold
 from simlib.traces.logs import Log, Where, sources, text_of
 from simlib.traces.names import Name, plain_name, says
@@ -136,6 +137,16 @@ def _slots(reports: _Reports, origin: int, slots: int, gaps: bool) -> Levels:
 
 
 def _reports(log: Log, plan: Plan, users: Sequence[Any] | None) -> _Reports:
+    columns = log.columns
+    clash = columns["time"][1:] == columns["time"][:-1]
+    for role in columns.keys() & {"user", "channel"}:
+        clash &= columns[role][1:] == columns[role][:-1]
+    differ = (columns["value"][1:] != columns["value"][:-1]).any(axis=1)
+    if 2 * clash.sum() >= len(differ) + 1 and (clash & differ).any():
+        checks.warn(
+            f"most reports in {log.name} share their time with another of the same link, and only "
+            "the last is used; if a column tells them apart, pass user=, channel= or where="
+        )
     shape = {"user": len(plan.values), "channel": len(plan.values[0])}
     for role, limit in (("user", limits.USERS), ("channel", limits.SERVERS)):
         if role in log.columns:
@@ -240,11 +251,16 @@ def read_channels(
         table = channel_table(text_of(each, encoding), time, value, header, decimal)
         for plan in plans(table, names, value, index, slot is not None, decimal):
             _check_plan(table, plan, slot, users, start)
-            timed = plan.places["time"] is not None and (slot is not None or not index)
+            at = plan.places["time"]
+            # Without slot=, times only vouch for the rows, which labels such as "t0" cannot.
+            timed = at is not None and (
+                slot is not None or (not index and is_time("".join(table.first[at : at + 1])))
+            )
             log = Log(table, plan.places if timed or plan.paired else {}, where)
             clock = Clock(slot or 1e9, begin, decimal, dayfirst) if timed else None
             _read(log, plan, clock, scale, gaps, decimal)
-            log.warn_of_mixtures(users is not None, "direction", "cell", "carrier")
+            mixed = ["statistic"] if plain_name(table.names[plan.values[0][0]]) == "value" else []
+            log.warn_of_mixtures(users is not None, "direction", "cell", "carrier", *mixed)
             if slot is not None:
                 logs.append(_reports(log, plan, users))
                 continue

@@ -124,7 +124,7 @@ def _header(
         keyed = any(says(cell, "time", "user", "index") for cell in named)
         # A title is narrower than the rows, and a comment is a header only if it reads like one.
         fits = width - joined <= len(cells) and len(trimmed(cells)) <= len(first)
-        padded = len(trimmed(cells)) == 1 < width and ":vector" not in line
+        padded = len(trimmed(cells)) == 1 < width and not re.search(r":vector|\w\[\d+\]", line)
         if number not in filled:
             found = fits and keyed and (len(named) > 2 or len(usual) > 1 or delimiter != SPACES)
             found = found or (fits and keyed and bool(re.search(r"\d", line)))
@@ -159,7 +159,10 @@ def by_shape(text: Text, decimal: str | None) -> Table | None:
         return Table(text, delimiter, None, 0, line - 1, first)
     skip, header = found
     number, below = next(row for row in rows if row[0] > skip)
-    units = number < line and _is_units(below)
+    # Dashes for units look like a gap, but a gap has its time.
+    units = _is_units(below) and (number < line or bool(matches("time", None, header)))
+    if units and number == line:
+        first = next((cells for at, cells in rows if at > line), first)
     return Table(text, delimiter, header, skip, number if units else skip, first)
 
 

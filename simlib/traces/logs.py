@@ -40,6 +40,10 @@ def text_of(source: Any, encoding: str | None) -> Text:
         return read_text(source, encoding)
     if isinstance(source.index, pd.DatetimeIndex) and source.index.name is None:
         source = source.rename_axis("time")
+    if any(kind.kind == "m" for kind in source.dtypes):
+        source = source.apply(
+            lambda each: each.dt.total_seconds() if each.dtype.kind == "m" else each
+        )
     names = [str(name) for name in source.columns]
     lacking = [role for role in ("time", "user", "channel") if not matches(role, None, names)]
     levels = [name for name in source.index.names if name and says(str(name), *lacking)]
@@ -60,7 +64,7 @@ class Log:
         # Columns that tell of a mistake if they hold more than one label.
         self.watched = {
             role: place
-            for role in ("direction", "cell", "carrier", "source")
+            for role in ("direction", "cell", "carrier", "statistic", "source")
             for place in matches(role, None, table.names)[:1]
         }
         for place, cell in enumerate(table.first[: len(table.names)]):

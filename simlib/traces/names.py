@@ -27,6 +27,7 @@ _USUAL = {
     "direction": (r"direction|dir|dlul|uldl",),
     "cell": (rf"(cell|[eg]nb){_ID}|pci",),
     "carrier": (rf"(cc|componentcarrier|carrier|bwp){_ID}",),
+    "statistic": (r"name|statistic|metric",),
     "source": (r"(ip)?(source|src)(ip|address|addr)?",),
     # The rest of what logs hold beside the quality of a link.
     "other": (

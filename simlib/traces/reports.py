@@ -106,7 +106,9 @@ def plans(
     header = table.names
     width = max(len(trimmed(header)), len(trimmed(table.first)) if not table.header else 0)
     vectors = table.header and all(header[:width:2]) and not any(header[1::2])
-    if vectors and len(trimmed(table.first)) > 1 and value is None and index is not False:
+    if vectors and index is False:
+        return [Plan({"time": None}, [list(range(len(trimmed(table.first))))])]
+    if vectors and len(trimmed(table.first)) > 1 and value is None:
         if not (timed or (index and width == 1)):
             raise table.error(
                 "these look like pairs of a time and a value; pass slot= to use the times, or "

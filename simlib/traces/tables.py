@@ -148,7 +148,12 @@ def _judged_columns(table: Table, block: str, places: list[int], before: int) ->
     for line, fields in table.text.rows(block.split("\n")[:-1], table.delimiter, before):
         if len(fields) != width or not fields[0][:1].isdigit():
             labelled = key and len(fields) == width and fields[0][1:2].isdigit()  # a user "#1"
-            if is_blank(fields) and not (labelled and re.match(r"[+-]?[.,]?\d", fields[key])):
+            gap = fields == [""] and width == 1 and table.delimiter != WHOLE  # written as ""
+            if (
+                is_blank(fields)
+                and not gap
+                and not (labelled and re.match(r"[+-]?[.,]?\d", fields[key]))
+            ):
                 continue
             if worded and [each for f in fields if (each := f.strip("#% "))] == [
                 *filter(None, title)
