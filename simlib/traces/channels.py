@@ -106,6 +106,7 @@ def _slots(reports: _Reports, origin: int, slots: int, gaps: bool) -> Levels:
     levels = np.full((slots, reports.users, reports.channels), -1, values.dtype)
     # A row's values are consecutive links, from the one that its user and channel name.
     width = values.shape[1]
+    last, count = np.zeros((2, reports.users), np.int64)  # each user's last slot, and reports
     for first in range(0, len(times), step := max(BLOCK // 8 // width, 1)):
         rows = slice(first, first + step) if order is None else order[first : first + step]
         slot = (columns["slot"][rows] - origin).clip(0)
@@ -113,6 +114,10 @@ def _slots(reports: _Reports, origin: int, slots: int, gaps: bool) -> Levels:
         cells = (slot * reports.users + user) * reports.channels + channel * width
         used = ((slot < slots) & (user >= 0) & (channel >= 0))[:, None] & (values[rows] >= 0)
         levels.ravel()[(cells[:, None] + np.arange(width))[used]] = values[rows][used]
+        if "user" in columns:
+            owners = columns["user"][rows]
+            np.maximum.at(last, owners[owners >= 0], slot[owners >= 0])
+            count += np.bincount(owners[owners >= 0], minlength=reports.users)
     if not gaps and levels[0].min() < 0:
         user = int(levels[0].min(axis=1).argmin())
         own = np.flatnonzero(columns["user"] == user) if "user" in columns else range(len(times))
@@ -123,16 +128,12 @@ def _slots(reports: _Reports, origin: int, slots: int, gaps: bool) -> Levels:
             "is this user's first report, and a link has no value in slot 0; pass a later start=, "
             'or missing="hold" to use its first value until then',
         )
-    if "user" in columns:
-        last = np.zeros(reports.users + 1, np.int64)
-        np.maximum.at(last, columns["user"], columns["slot"] - origin)
-        count = np.bincount(columns["user"] + 1, minlength=reports.users + 1)[1:]
-        quiet = slots - last[:-1] > np.maximum(slots / 10, 10 * (last[:-1] / count.clip(1) + 1))
-        if (quiet := quiet & (count > 0)).any():
-            checks.warn(
-                f"the reports of user {quiet.argmax()} in {log.name} end in slot "
-                f"{last[quiet.argmax()]:,} of {slots:,}, and the last is held from there"
-            )
+    quiet = slots - last > np.maximum(slots / 10, 10 * (last / count.clip(1) + 1))
+    if (quiet := quiet & (count > 0)).any() and "user" in columns:
+        checks.warn(
+            f"the reports of user {quiet.argmax()} in {log.name} end in slot "
+            f"{last[quiet.argmax()]:,} of {slots:,}, and the last is held from there"
+        )
     return levels
 
 

@@ -84,6 +84,15 @@ class Clock:
         doubt = 1e-15 * (np.abs(times) + abs(start)) / slot
         close = np.flatnonzero((doubt > 5e-9) & (np.abs(position - np.rint(position)) <= doubt))
         length = exact(slot)
+        # A time of up to 15 digits that equals a slot's start as a float is that start exactly.
+        scale = 10 ** min(
+            max(-int(each.as_tuple().exponent) for each in (length, self.start, Decimal(1))), 18
+        )
+        nearest = np.rint(position[close])
+        span, offset = nearest * float(length * scale), float(self.start * scale)
+        short = np.fromiter((len(cell.rstrip("0")) <= 15 for cell in cells[close]), bool)
+        on = short & (np.abs(span) + abs(offset) < 1e15) & ((span + offset) / scale == times[close])
+        slots[close[on]], close = nearest[on], close[~on]
         origin = self.start - length * Decimal("1e-8")
         codes, distinct = pd.factorize(cells[close])
         found = [math.floor((exact(cell) - origin) / length) for cell in distinct]
