@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from simlib import checks
 from simlib.traces.names import Name, matches, natural_key, says
-from simlib.traces.text import SPACES, WHOLE, Text, is_blank
+from simlib.traces.text import SPACES, WHOLE, Text, is_blank, tally
 from simlib.traces.times import is_stamp
 
 Block = tuple[NDArray[Any], NDArray[Any]]  # line numbers, and cells as rows x columns
@@ -64,7 +64,7 @@ class Table(NamedTuple):
         """The cells of these columns, as text. With `numeric`, plain numbers come as floats."""
         before = 0
         for block in self.text.blocks():
-            lines = block.count("\n")
+            lines = tally(block)
             skip = min(max(self.skip - before, 0), lines)
             block = block.split("\n", skip)[-1]
             if block:
@@ -105,7 +105,7 @@ def _regular_columns(
         if any(mark in block for mark in ',;"'):
             return None
         delimiter = "\t"
-    count, lines = _fields(data, delimiter), block.count("\n")
+    count, lines = _fields(data, delimiter), tally(block)
     if count is None or count <= max(places) or "".join(names[count:]).strip():
         return None
     if count > len(names) and block.count(delimiter * (count - len(names)) + "\n") < lines:

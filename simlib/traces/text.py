@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from simlib import checks, limits
@@ -55,7 +56,7 @@ class Text(NamedTuple):
 
     def head(self) -> list[str]:
         """The first lines, from which the layout is judged."""
-        return next(self.blocks(), "").split("\n")[:-1][:1000]
+        return next(self.blocks(), "").split("\n", 1000)[:-1]
 
     def rows(
         self, lines: Iterable[str], delimiter: str, before: int = 0
@@ -73,6 +74,11 @@ class Text(NamedTuple):
                 yield before + reader.line_num, fields
         except csv.Error as error:
             raise self.error(before + reader.line_num, f"{error}; is a quote left open?") from None
+
+
+def tally(block: str, mark: str = "\n") -> int:
+    """How often an ASCII character occurs. Several times as fast as str.count."""
+    return int(np.count_nonzero(np.frombuffer(block.encode(), np.uint8) == ord(mark)))
 
 
 def existing_file(path: PathLike) -> Path:
@@ -110,7 +116,7 @@ def _flaw(file: Path, encoding: str) -> int | None:
     decoder, line = codecs.getincrementaldecoder(encoding)(), 1
     try:
         for block in _bytes(file):
-            line += decoder.decode(block).count("\n")
+            line += tally(decoder.decode(block))
         decoder.decode(b"", final=True)
     except UnicodeDecodeError as error:
         return line + error.object[: error.start].decode(encoding, "replace").count("\n")
@@ -147,7 +153,7 @@ def _encoding(file: Path, encoding: str | None) -> tuple[str, bool]:
 
 def _block(stream: IO[str]) -> str:
     block = stream.read(BLOCK) + stream.readline(16 * BLOCK)
-    if block.count('"') % 2:  # a quoted cell may run over several lines
+    if '"' in block and tally(block, '"') % 2:  # a quoted cell may run over several lines
         for _ in range(100):
             block += (line := stream.readline(BLOCK))
             if line.count('"') % 2:
@@ -172,7 +178,7 @@ def read_text(path: PathLike, encoding: str | None = None) -> Text:
                 if "\0" in block:
                     line += block.count("\n", 0, block.index("\0"))
                     raise text.error(line, "it holds a NUL byte, so it is damaged or not text")
-                line += block.count("\n")
+                line += tally(block)
                 yield block if block.endswith("\n") else block + "\n"
 
     text = Text(str(file), blocks, foreign)

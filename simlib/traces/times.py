@@ -101,7 +101,7 @@ class Clock:
 
     def _instants(self, column: Column) -> tuple[Counts, NDArray[Any]]:
         """Nanoseconds, and the code of the date to add: day and month are told apart later."""
-        cells = [cell.strip() for cell in column.cells.tolist()]
+        cells: list[str] = list(map(str.strip, column.cells.tolist()))
         if _DOTTED.match(cells[0]) and not re.match(r"\d+-\d+-\d+ \d+:", cells[0]):
             cells = _DOTTED.sub(r"\1-\2-\3 \4:\5:\6", "\n".join(cells)).split("\n")
         if self.form in (None, ("", True)) and not re.search(
