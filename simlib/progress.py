@@ -2,12 +2,16 @@
 
 import contextlib
 import os
+import sys
 import threading
+import time
 from collections.abc import Callable, Iterator
 
 from tqdm import tqdm
 
 from simlib import interrupts
+
+_DELAY = 1.0  # seconds
 
 
 class _Bar(tqdm):
@@ -17,18 +21,50 @@ class _Bar(tqdm):
 _Bar.set_lock(threading.RLock())  # an interrupt in any other bar can leave the shared lock taken
 
 
+_subjects = [""]  # the last names what is being computed
+
+
+def set_subject(name: str) -> None:
+    """Name the bars that `subject` does not."""
+    _subjects[0] = name
+
+
 @contextlib.contextmanager
-def progress_bar(total: int, unit: str, show: bool = True) -> Iterator[Callable[[int], None]]:
-    """A function that any thread may call to advance a bar. The bar appears after a second,
-    and never when the environment variable SIMLIB_PROGRESS is 0."""
-    hidden = not show or os.environ.get("SIMLIB_PROGRESS") == "0"
-    lock = threading.Lock()
-    style = {"unit": f" {unit}", "unit_scale": total > 999, "mininterval": 0.5, "ncols": 80}
+def subject(name: str) -> Iterator[None]:
+    """Name the bars inside."""
+    _subjects.append(name)
+    try:
+        yield
+    finally:
+        _subjects.pop()
+
+
+def style() -> str:
+    """SIMLIB_PROGRESS if it is "0", "bars" or "lines"; else bars only where they can be redrawn."""
+    if (asked := os.environ.get("SIMLIB_PROGRESS", "")) in ("0", "bars", "lines"):
+        return asked
+    in_notebook = type(sys.stderr).__module__.startswith(("ipykernel", "google.colab"))
+    return "bars" if in_notebook or (sys.stderr and sys.stderr.isatty()) else "lines"
+
+
+@contextlib.contextmanager
+def progress_bar(
+    total: int | None, unit: str, show: bool = True
+) -> Iterator[Callable[[int], None]]:
+    """A function that any thread may call to advance a bar, which appears after a second. Where
+    the `style` is lines, a step that took as long prints one line at its end."""
+    shown, name, lock = style() if show else "0", _subjects[-1], threading.Lock()
+    look = {"unit": f" {unit}", "unit_scale": unit == "slots", "mininterval": 0.5}
+    began, count = time.monotonic(), 0
     with interrupts.held():
-        bars = [_Bar(total=total, delay=1, disable=hidden, **style)]
+        bars = [
+            _Bar(desc=name, total=total, delay=_DELAY, disable=shown != "bars", ncols=80, **look)
+        ]
 
         def advance(done: int) -> None:
+            nonlocal count
             with lock:
+                count += done
                 for bar in bars:
                     bar.update(done)
 
@@ -37,3 +73,5 @@ def progress_bar(total: int, unit: str, show: bool = True) -> Iterator[Callable[
         finally:
             with lock:
                 bars.pop().close()  # and dropped here, since its finaliser would swallow a Ctrl-C
+    if shown == "lines" and sys.stderr and (took := time.monotonic() - began) >= _DELAY:
+        sys.stderr.write(f"{name}{': ' * bool(name)}{count:,} {unit} in {took:.0f} s\n")

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from simlib import checks, plots
+from simlib import checks, plots, progress
 from simlib.bundle import PRESETS, bundled
 from simlib.files import write_atomically
 from simlib.model import Scenario
@@ -55,6 +55,7 @@ class Study:
         self.preset = checks.choice("preset", preset, PRESETS)
         self.root = _default_root(preset) if root is None else Path(root)
         self.claims: dict[str, tuple[str, ...]] = {}
+        progress.set_subject(name)
 
     def scale(self, paper: T, quick: T) -> T:
         """The value for this study's preset."""
@@ -94,7 +95,8 @@ class Study:
                 text, same_names = found.pop("text", labels), found.pop("names", names) == names
                 if same_names and json.dumps(found) == wanted:
                     return _read(stored.read_bytes(), text)
-        table = compute()
+        with progress.subject(name):
+            table = compute()
         content = table.to_csv(index=False, float_format="%.6g", lineterminator="\n").encode()
         text = _misread(table, content)
         # An experiment with other parameters must not replace the stored results.

@@ -57,7 +57,7 @@ def consume(jobs, executor=None, each=lambda: None):
 @pytest.mark.parametrize("failing", [False, True])
 def test_an_interrupt_at_every_line_in_turn(failing, monkeypatch):
     """Every line that the calling thread runs: ours, the consumer's, tqdm's and threading's."""
-    monkeypatch.delenv("SIMLIB_PROGRESS")
+    monkeypatch.setenv("SIMLIB_PROGRESS", "bars")
     files = set()
 
     def run():
