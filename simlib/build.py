@@ -23,9 +23,12 @@ from jupyter_client.manager import AsyncKernelManager
 from simlib import claims, interrupts
 from simlib.bundle import bundled, copy_missing
 from simlib.files import write_atomically
+from simlib.progress import style
 from simlib.workers import checked_workers
 
-_LONGEST = ("05_simulations.ipynb", "06_rare_events.ipynb", "09_real_cells.ipynb")
+# The longest go first, so that the others fill their idle cores. Notebook 2 needs no kernel, so it
+# runs while notebook 5 compiles them.
+_FIRST = ("05_simulations", "02_upper_bound", "09_real_cells", "06_rare_events")
 _LONGEST_SOCKET_NAME = 103  # bytes, on macOS; Linux allows 107
 _WIDGET = "application/vnd.jupyter.widget-view+json"
 _PORTABLE = {
@@ -56,7 +59,7 @@ class _Kernels:
         env = {"IPYTHONDIR": folder, "MPLBACKEND": "module://matplotlib_inline.backend_inline"}
         # The floor's products are too small to gain from threads, which spin when cores are busy.
         env |= {"OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
-        env |= {} if progress else {"SIMLIB_PROGRESS": "0"}
+        env["SIMLIB_PROGRESS"] = style() if progress else "0"  # by where our own output goes
         spec = json.dumps(_PORTABLE["kernelspec"] | {"argv": argv, "env": env})
         write_atomically(Path(folder, "python3", "kernel.json"), spec.encode())
         started: list[Any] = []
@@ -184,10 +187,9 @@ def make_figures(out: Path, preset: str, cache: Path | None, scheduler: str | No
     parameters["cache"] = cache and str(cache.resolve())
     began = time.monotonic()
     names = {path.name for path in bundled("notebooks").glob("*.ipynb")}
-    order = [name for name in _LONGEST if name in names] + sorted(names - {*_LONGEST})
-    # At full scale the first runs alone: it fills the cores itself, and it measures time.
-    rounds = [order[:1], order[1:]] if preset == "paper" else [order]
-    rounds.append(sorted({path.name for path in (out / "notebooks").glob("[!.]*.ipynb")} - names))
+    first = [f"{stem}.ipynb" for stem in _FIRST if f"{stem}.ipynb" in names]
+    own = {path.name for path in (out / "notebooks").glob("[!.]*.ipynb")} - names
+    rounds = [first + sorted(names - {*first}), sorted(own)]
     together = min(checked_workers(None), 4)
     with (
         interrupts.held(),

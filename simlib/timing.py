@@ -1,6 +1,7 @@
 """Time per decision, for the paper's timing comparison and the benchmark."""
 
 import itertools
+import os
 import time
 from collections.abc import Callable, Sequence
 
@@ -17,6 +18,8 @@ from simlib.model import Scenario
 from simlib.policies import PolicyLike, resolve
 
 _WARMUP = 200
+# The thread's own time, which leaves out other work on the cores. On Windows it is too coarse.
+_clock = time.perf_counter if os.name == "nt" else time.thread_time
 
 
 def kernel_times(
@@ -31,15 +34,15 @@ def kernel_times(
     downlinks = [Downlink(resolve(policy), scenario) for policy in policies]
     times = np.zeros((1 + repeats, 1 + len(policies)))
     for repeat, row in enumerate(times):
-        start = time.perf_counter()
+        start = _clock()
         for turn, block in enumerate(source.blocks(slots if repeat else _WARMUP)):
-            row[0] += time.perf_counter() - start
+            row[0] += _clock() - start
             # Whoever goes first pays to bring the block into the cache, so that rotates.
             for place in np.roll(range(len(downlinks)), turn + repeat):
-                start = time.perf_counter()
+                start = _clock()
                 downlinks[place].run(block)
-                row[1 + place] += time.perf_counter() - start
-            start = time.perf_counter()
+                row[1 + place] += _clock() - start
+            start = _clock()
     return times[1:] * 1e6 / slots
 
 
@@ -58,9 +61,9 @@ def python_times(
     function([[0]], np.ones((1, 1), bool))  # any import that it makes is not timed
     times = []
     for delays, connected in slots:
-        start = time.perf_counter()
+        start = _clock()
         function(delays, connected)
-        times.append(time.perf_counter() - start)
+        times.append(_clock() - start)
     return np.array(times) * 1e6
 
 
