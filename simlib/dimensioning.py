@@ -14,6 +14,7 @@ from simlib.cache import Folder
 from simlib.estimates import FEW_EPISODES, NO_STEADY_STATE, NO_VIOLATION, OK, Estimate
 from simlib.model import Scenario, Trace
 from simlib.policies import Policy, PolicyLike, resolve
+from simlib.progress import progress_bar
 from simlib.rare.estimator import UNVERIFIED
 from simlib.rare.violation import checked_point, rare_estimates
 from simlib.runs.arguments import with_deadlines
@@ -22,6 +23,7 @@ from simlib.sweeps import simulate
 from simlib.theory.floor import violation_floor
 from simlib.theory.rates import users_alike
 from simlib.theory.region import bottleneck, overload
+from simlib.workers import checked_executor, checked_workers
 
 _RULED_OUT = "ruled out by the floor or by overload"
 
@@ -89,6 +91,8 @@ class _Question(NamedTuple):
     rel_error: float
     seconds: float
     cache: Folder | None
+    executor: Any
+    workers: int | None
 
     def __str__(self) -> str:
         return f"P(W > {self.b})" if self.measure == "violation" else MEASURES[self.measure].label
@@ -105,7 +109,7 @@ def _asked(
         if b is not None and b not in deadlines:
             raise ValueError(f"{measure} goes by the scenario's deadlines, so leave out b = {b}")
         b = min(int(deadlines.max()), 10**6)
-    seed, rel_error, seconds, cache = options
+    seed, rel_error, seconds, cache, executor, workers = options
     chosen = resolve(policy)
     chosen.check_links(scenario.top_rate)
     return _Question(
@@ -117,6 +121,8 @@ def _asked(
         checks.positive("rel_error", rel_error, 1),
         checks.positive("seconds", seconds),
         cache,
+        checked_executor(executor),
+        checked_workers(workers),
     )
 
 
@@ -139,7 +145,8 @@ def _least(scenario: Scenario, asked: _Question) -> float:
 def _replayed(scenario: Scenario, asked: _Question) -> Estimate:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "the backlog kept growing")  # the estimate is marked
-        run = simulate(scenario, asked.policy, seed=asked.seed, cache=asked.cache, progress=False)
+        where: dict[str, Any] = {"cache": asked.cache, "executor": asked.executor}
+        run = simulate(scenario, asked.policy, seed=asked.seed, progress=False, **where)
     found: Estimate = run.measure(asked.measure, asked.b)
     return found
 
@@ -154,13 +161,21 @@ def _measured(scenario: Scenario, asked: _Question) -> Estimate:
         precisions = sorted({max(asked.rel_error, rough) for rough in (0.3, 0.1, 0)}, reverse=True)
         points = [point._replace(rel_error=each) for each in precisions]
     for point in points:
-        [found] = rare_estimates([(point, asked.policy)], asked.seconds, asked.cache)
+        [found] = rare_estimates(
+            [(point, asked.policy)], asked.seconds, asked.cache, asked.executor, asked.workers
+        )
         if not found.low <= asked.target <= found.high or found.rel_error > point.rel_error:
             break
     return found
 
 
-def _search(build: Callable[[int], Scenario], sizes: range, guess: int, asked: _Question) -> Sizing:
+def _search(
+    build: Callable[[int], Scenario],
+    sizes: range,
+    guess: int,
+    asked: _Question,
+    advance: Callable[[int], None],
+) -> Sizing:
     """The first of `sizes`, which run from the hardest to the easiest, that meets the target."""
     chosen, target, recorded = asked.policy, asked.target, build(sizes[0]).trace_slots
     remedy = "a longer trace" if recorded else "a smaller rel_error or more seconds"
@@ -174,7 +189,9 @@ def _search(build: Callable[[int], Scenario], sizes: range, guess: int, asked: _
         if least(place) > target:
             floor = min(least(place), 1.0)
             return Estimate(floor, floor, 1.0, status=_RULED_OUT)
-        return _measured(build(sizes[place]), asked)
+        found = _measured(build(sizes[place]), asked)
+        advance(1)
+        return found
 
     def passes(place: int) -> bool:
         # What a replay saw is a fact, even if the recorded traffic changed on the way.
@@ -243,12 +260,16 @@ def channels_needed(
     rel_error: float = 0.03,
     seconds: float = 20.0,
     cache: Folder | None = None,
+    executor: Any = None,
+    workers: int | None = None,
+    progress: bool = True,
 ) -> Sizing:
     """The fewest servers with which the scenario's users have P(W > b) <= `target`.
 
     The scenario's own number of servers is ignored. The search starts where the exact floor first
     allows the target, and assumes that more servers never hurt. `rel_error` is the finest
     precision tried, `seconds` the budget of each estimate, and `cache` a folder that keeps them.
+    `executor`, `workers` and `progress` are those of `sweep`, and change no number.
 
     With `measure` "missed" or "missed_batches" the target is for that share, by the scenario's
     deadlines, and there is no b. Leaving b out means "missed".
@@ -256,11 +277,15 @@ def channels_needed(
     A scenario that holds a trace is replayed at each size, and the answer is the fewest servers
     with which the replay met the target. A channel trace lends its first servers.
     """
-    asked = _asked(scenario, policy, b, target, measure, seed, rel_error, seconds, cache)
+    asked = _asked(
+        scenario, policy, b, target, measure, seed, rel_error, seconds, cache, executor, workers
+    )
     demand = float(scenario.arrival_rates.sum())
     guess = math.ceil((demand + 2 * math.sqrt(demand * scenario.largest_batch)) / scenario.top_rate)
     most = scenario.servers if isinstance(scenario.channels, Trace) else limits.SERVERS
-    return _search(functools.partial(_with_servers, scenario), range(1, most + 1), guess, asked)
+    build, sizes = functools.partial(_with_servers, scenario), range(1, most + 1)
+    with progress_bar(None, "sizes", progress) as advance:
+        return _search(build, sizes, guess, asked, advance)
 
 
 def _with_servers(scenario: Scenario, servers: int) -> Scenario:
@@ -288,6 +313,9 @@ def users_admitted(
     rel_error: float = 0.03,
     seconds: float = 20.0,
     cache: Folder | None = None,
+    executor: Any = None,
+    workers: int | None = None,
+    progress: bool = True,
 ) -> Sizing:
     """The most users that the scenario's servers carry with P(W > b) <= `target`.
 
@@ -295,7 +323,9 @@ def users_admitted(
     The keywords are those of `channels_needed`. If the most users that can be simulated still meet
     the target, the answer prints as "at least" that many, and comes with a warning.
     """
-    asked = _asked(scenario, policy, b, target, measure, seed, rel_error, seconds, cache)
+    asked = _asked(
+        scenario, policy, b, target, measure, seed, rel_error, seconds, cache, executor, workers
+    )
     if scenario.trace_slots:
         raise ValueError(
             "users_admitted adds and removes users, but this scenario holds a trace of a fixed "
@@ -305,4 +335,5 @@ def users_admitted(
     room = max(most - 2 * math.sqrt(most * scenario.largest_batch), most / 2)
     guess = int(room / max(float(scenario.arrival_rates.mean()), 1e-9))
     sizes = range(limits.USERS, _fewest_users(scenario) - 1, -1)
-    return _search(lambda users: replace(scenario, users=users), sizes, guess, asked)
+    with progress_bar(None, "sizes", progress) as advance:
+        return _search(lambda users: replace(scenario, users=users), sizes, guess, asked, advance)

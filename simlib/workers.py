@@ -125,7 +125,6 @@ def _local(tasks: Sequence[Task], workers: int) -> Iterator[Executor]:
     """Kernels release the GIL, so threads fill the cores; Python policies need processes."""
     policies = list({each.name: each for task in tasks for each in task.policies}.values())
     compile_kernels(policies, (task.scenario for task in tasks if task.scenario))
-    workers = min(workers, len(tasks))
     if workers > 1 and any(each.rule == Rule.GIVEN for each in policies):
         pool = loky.ProcessPoolExecutor(workers, initializer=_exit_with, initargs=(os.getpid(),))
         try:
@@ -205,6 +204,7 @@ def _completed(
             try:
                 future = finished.get(timeout=0.05)
             except queue.Empty:
+                progress(0)  # which may end the wait
                 continue
             index = pending.pop(future)
             if not shared_memory:
@@ -225,5 +225,31 @@ def run_tasks(
         if executor is not None:
             yield from _completed(tasks, executor, progress)
         elif tasks:
-            with _local(tasks, workers) as pool:
+            with _local(tasks, min(workers, len(tasks))) as pool:
                 yield from _completed(tasks, pool, progress)
+
+
+Spread = Callable[[Sequence[Task], Tick], list[list[Any]]]  # each task's results, in their order
+
+
+def in_turn(tasks: Sequence[Task], tick: Tick) -> list[list[Any]]:
+    """The Spread that runs everything in the caller's thread."""
+    return [task.job(task.policies, tick) for task in tasks]
+
+
+@contextlib.contextmanager
+def spreading(example: Task, executor: Executor | None, workers: int) -> Iterator[Spread]:
+    """Workers that stay for many rounds of tasks with the example's policies and scenario."""
+    chosen = _local([example], workers) if executor is None else contextlib.nullcontext(executor)
+    with interrupts.held(), chosen as pool:
+
+        def spread(tasks: Sequence[Task], tick: Tick) -> list[list[Any]]:
+            def heard(slots: int) -> None:
+                interrupts.check()
+                tick(slots)
+
+            if executor is None and len(tasks) == 1:  # not worth starting a process for
+                return in_turn(tasks, heard)
+            return [results for _, results in sorted(_completed(tasks, pool, tick))]
+
+        yield spread

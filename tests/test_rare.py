@@ -143,7 +143,9 @@ def test_poor_channels_need_more_servers_than_the_floor():
 
 def test_a_target_inside_the_interval_is_reported():
     cell = sl.Scenario(30, sl.paper.ARRIVALS, sl.IidChannels(1))
-    with pytest.warns(sl.SimlibWarning, match="cannot separate"):
-        needed = sl.channels_needed(cell, "d-ssg", 4, 1.001 * floor(30, 38), seed=1, rel_error=0.1)
-    assert needed in (38, 39)
-    assert not needed.separated
+    target = 1.001 * floor(30, 38)
+    with pytest.warns(sl.SimlibWarning, match="cannot separate") as caught:
+        found = [sl.channels_needed(cell, "d-ssg", 4, target, k, rel_error=0.1) for k in range(8)]
+    assert set(found) <= {38, 39}
+    # Each of a search's two intervals there misses the truth one time in twenty.
+    assert sum(not needed.separated for needed in found) == len(caught) >= 6

@@ -1,8 +1,10 @@
 """Rare-event estimates are kept, reused and shipped like a sweep's pieces."""
 
+import functools
 import multiprocessing
+import random
 import threading
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from dataclasses import asdict
 
 import pytest
@@ -23,9 +25,9 @@ def computed(monkeypatch):
     """The (users, policy) of every estimate that is really made."""
     seen = []
 
-    def spy(point, seconds, policies, tick):
+    def spy(point, seconds, policies, *rest):
         seen.extend((point.scenario.users, policy.name) for policy in policies)
-        return measure(point, seconds, policies, tick)
+        return measure(point, seconds, policies, *rest)
 
     monkeypatch.setattr(violation, "measure", spy)
     return seen
@@ -116,3 +118,36 @@ def test_an_estimate_of_the_first_estimator_opens_but_is_not_reused(tmp_path, co
     assert agree(sl.rare_violation(**USUAL, cache=tmp_path), stored)
     assert len(computed) == 1
     assert len(list(tmp_path.iterdir())) == 2
+
+
+@pytest.mark.parametrize(
+    ("cell", "policy", "method"),
+    [(sl.paper.heterogeneous(70), "d-ssg", "tilted"), (sl.paper.homogeneous(30), "dwm", "plain")],
+)
+def test_one_estimate_is_shared_out_and_does_not_depend_on_the_workers(cell, policy, method):
+    class Counting(ThreadPoolExecutor):
+        running = most = 0
+
+        def submit(self, *arguments):
+            self.running += 1
+            self.most = max(self.most, self.running)
+            future = super().submit(*arguments)
+            future.add_done_callback(lambda _: setattr(self, "running", self.running - 1))
+            return future
+
+    ask = functools.partial(sl.rare_violation, cell, policy, 4, 1, 0.05, seconds=600)
+    alone = ask(workers=1)
+    assert alone.method == method
+    with Counting(3) as pool:
+        assert ask(executor=pool) == ask(workers=2) == alone
+    assert pool.most > 1
+
+
+def test_a_search_and_a_random_score_give_one_answer_on_processes():
+    noisy = sl.greedy_policy(lambda user, delay, length, throughput: delay + random.random())
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        there = sl.channels_needed(CELL, "d-ssg", 4, 1e-6, executor=pool, progress=False)
+        drawn = sl.rare_violation(CELL, noisy, 4, 1, executor=pool)
+    here = sl.channels_needed(CELL, "d-ssg", 4, 1e-6, workers=1)
+    assert (there, there.estimate) == (here, here.estimate)
+    assert drawn == sl.rare_violation(CELL, noisy, 4, 1, workers=1)

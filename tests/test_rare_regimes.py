@@ -6,11 +6,14 @@ import pytest
 import simlib as sl
 from benchmarks.coverage import one_queue, two_users
 from benchmarks.coverage.regimes import chain
+from simlib.engine.downlink import ignore
 from simlib.policies import resolve
 from simlib.rare import estimator
 from simlib.rare.known import impossible
 from simlib.rare.mixture import design
-from simlib.rare.tilted import TiltedPaths
+from simlib.rare.paths import Roulette, TiltedPaths
+from simlib.rare.tilted import TiltedLaw
+from simlib.workers import in_turn
 from tests.helpers import agree
 
 ALWAYS_ON = sl.IidChannels(1)
@@ -94,12 +97,13 @@ def test_two_users_who_share_few_links():
 def test_each_queues_paths_follow_the_law_that_weighs_them(links):
     # Against the half-and-half mixture with the true law, the ratio has mean 1 and is at most 2.
     cell = sl.Scenario(2, sl.MarkovArrivals([2, 1], chain(0.5, 0.2)), links, 3)
-    paths = TiltedPaths(cell, resolve("d-ssg"), 4, design(cell, 4), 2, 1, lambda slots: None)
+    paths = TiltedLaw(cell, 4, design(cell, 4), 2).seeded(np.random.SeedSequence(1))
     assert any(queue.solo.sending for queue in paths.queues)
     for queue, first in zip(paths.queues, paths.firsts, strict=True):
         paths.shares = np.zeros_like(paths.prior)
         paths.shares[[0, first + queue.share.argmax()]] = 0.5
-        ratios = paths._log_ratios(*paths._draw(1000), np.arange(1000))
+        arrived = paths.draw_arrivals(1000)
+        ratios = paths.log_ratios(arrived.sending, paths.draw_links(arrived), np.arange(1000))
         weights = 1 / (np.exp(ratios) @ paths.shares)
         assert abs(weights.mean() - 1) < 4 * weights.std() / np.sqrt(1000)
 
@@ -134,3 +138,17 @@ def test_an_unverified_tilt_reaches_up_to_what_the_plain_run_excludes():
         found = sl.rare_violation(BURSTY, "q-ssg", 300, 1, 0.3, seconds=600)
     exact = one_queue.solve(BURSTY, 300).violation
     assert exact / 2 < found.low < exact < 1e-6 < found.high < 0.1
+
+
+@pytest.mark.parametrize("shift", [-6, 0, 3])
+def test_a_badly_placed_roulette_keeps_the_mean(shift):
+    cell = sl.Scenario(70, sl.MarkovArrivals([5, 3] * 35, chain(0.5, 0.1)), ALWAYS_ON, 60)
+    law = TiltedLaw(cell, 2, design(cell, 2), 20)
+    paths = TiltedPaths(
+        law, resolve("d-ssg"), 1, lambda tasks: [c for [c] in in_turn(tasks, ignore)]
+    )
+    whole = np.exp(paths.run(10_000)[0])
+    paths.roulette = Roulette(*(np.log(whole.max()) + shift - np.array([2, 0])))
+    thinned = np.exp(paths.run(10_000)[0])
+    assert len(thinned) < 0.8 * len(whole)
+    assert abs(thinned.sum() - whole.sum()) < 4 * np.sqrt(thinned @ thinned + whole @ whole)

@@ -85,15 +85,10 @@ def link_sampler(chains: Chains, servers: int, seed: np.random.SeedSequence) -> 
     )
 
 
-class ArrivalSampler:
-    """Who sends in each slot, and how much."""
+class SenderList:
+    """Turns the sets of users who send into the batches of a Block."""
 
-    def __init__(self, chains: Chains, batches: Counts, seed: np.random.SeedSequence) -> None:
-        exist = bits.pack(np.ones(len(batches), bool))
-        patterns = np.arange(len(_vectors(exist)))
-        self.sending = ChainSampler(
-            chains, exist, patterns, lambda digits: _vectors(bits.pack(digits)), seed
-        )
+    def __init__(self, batches: Counts) -> None:
         self.batches = batches.astype(np.int64)
         self.room = np.empty((2, 0), np.uint32)
 
@@ -104,6 +99,18 @@ class ArrivalSampler:
         ends = np.empty(len(sending), np.int64)
         sampling.list_senders(sending, self.batches, ends, *self.room)
         return ends, self.room[0, : ends[-1]], self.room[1, : ends[-1]]
+
+
+class ArrivalSampler(SenderList):
+    """Who sends in each slot, and how much."""
+
+    def __init__(self, chains: Chains, batches: Counts, seed: np.random.SeedSequence) -> None:
+        super().__init__(batches)
+        exist = bits.pack(np.ones(len(batches), bool))
+        patterns = np.arange(len(_vectors(exist)))
+        self.sending = ChainSampler(
+            chains, exist, patterns, lambda digits: _vectors(bits.pack(digits)), seed
+        )
 
     def draw(self, slots: int) -> Batches:
         """The next slots, valid until the next call."""

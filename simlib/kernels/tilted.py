@@ -1,11 +1,15 @@
 """Draw two-state chains under an exponential tilt, for importance sampling."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
 from simlib.kernels.backlog import Counts
-from simlib.kernels.bits import Words
+from simlib.kernels.bits import ONE, ZERO, Words, bit
 from simlib.kernels.jit import inline, kernel
+from simlib.kernels.lanes import WIDTH, store
+from simlib.kernels.sampling import PLACES, next_draw, resume, suspend
 
 Floats = NDArray[np.float64]
 
@@ -30,41 +34,79 @@ def _tilted_law(
     return odds
 
 
+@inline
+def _digits(enter: Any, stay: Any, place: int, was: Any) -> Any:
+    """For each lane, this digit of its chance of being active; place 0 is the units."""
+    shift = np.uint64(PLACES - 1 - place)
+    return (~was & (ZERO - (enter >> shift & ONE))) | (was & (ZERO - (stay >> shift & ONE)))
+
+
+@inline
+def _draw_alike(rng: Any, law: Floats, members: Any, word: int, draws: Words, out: Words) -> Any:
+    """Step the `members` of one word, which share a law, digit by digit as `draw_chains` does."""
+    on = ZERO
+    for t in range(len(law)):
+        was, enter, stay = on, np.uint64(law[t, 0] * 2.0**63), np.uint64(law[t, 1] * 2.0**63)
+        if members & (members - ONE):
+            on = members & _digits(enter, stay, 0, was)
+            undecided, place = members ^ on, 1
+            while undecided and place < PLACES:
+                draw, rng = next_draw(rng)
+                store(draws, 0, draw)
+                for index in range(min(WIDTH, PLACES - place)):
+                    settled = undecided & draws[index]
+                    on |= settled & _digits(enter, stay, place + index, was)
+                    undecided ^= settled
+                place += WIDTH
+        else:  # a lane on its own takes all its digits from one word
+            if t % WIDTH == 0:
+                draw, rng = next_draw(rng)
+                store(draws, 0, draw)
+            on = members * np.uint64(draws[t % WIDTH] >> ONE < (stay if was else enter))
+        out[t, word] |= on
+    return rng
+
+
+@inline
+def _setting(
+    chains: Floats, factors: Floats, spans: Counts, stop: int, path: int, lane: int
+) -> Any:
+    lanes = factors.shape[2]
+    edges = stop - (spans[0, path] + lane) // lanes, stop - (spans[1, path] + lane) // lanes, stop
+    both = factors[0, path, lane], factors[1, path, lane]
+    return chains[0, path, lane], chains[1, path, lane], both, edges
+
+
 @kernel
 def draw_tilted(
-    uniforms: Floats,
+    state: Words,
     chains: Floats,
     factors: Floats,
     spans: Counts,
     stop: int,
     law: Floats,
+    draws: Words,
     out: Words,
 ) -> None:
     """Draw whole stationary paths, each weighted by a factor for every active slot of a window.
 
-    `uniforms` is paths x lanes x slots; `chains` is (stay, enter, active) x paths x lanes. A path's
-    window is the last `spans[0]` (slot, lane) cells before slot `stop`, in reading order. The last
-    `spans[1]` of them take `factors[1]`, and the others `factors[0]` (paths x lanes). Lane j
-    becomes bit j of `out`, which is paths x slots x words and starts at zero.
+    `chains` is (stay, enter, active) x paths x lanes. A path's window is the last `spans[0]`
+    (slot, lane) cells before slot `stop`, in reading order. The last `spans[1]` of them take
+    `factors[1]`, and the others `factors[0]` (paths x lanes). Lane j becomes bit j of `out`, which
+    is paths x slots x words and starts at zero.
     """
-    paths, lanes, slots = uniforms.shape
+    _, paths, lanes = factors.shape
+    rng, known = resume(state), (-1.0, -1.0, (-1.0, -1.0), (-1, -1, -1))
     for path in range(paths):
-        known, odds = (-1.0, -1.0, (-1.0, -1.0), (-1, -1, -1)), 1.0
-        for lane in range(lanes):
-            stay, enter, active = (
-                chains[0, path, lane],
-                chains[1, path, lane],
-                chains[2, path, lane],
-            )
-            start = stop - (spans[0, path] + lane) // lanes
-            edges = start, stop - (spans[1, path] + lane) // lanes, stop
-            both = factors[0, path, lane], factors[1, path, lane]
-            if known != (stay, enter, both, edges):
-                known = stay, enter, both, edges
-                odds = _tilted_law(law, stay, enter, both, edges)
+        members = ZERO
+        for lane in range(lanes + 1):
+            setting = _setting(chains, factors, spans, stop, path, lane) if lane < lanes else known
+            if members and (setting != known or lane % 64 == 0 or lane == lanes):
+                rng = _draw_alike(rng, law, members, (lane - 1) >> 6, draws, out[path])
+                members = ZERO
+            if setting != known:
+                known, active = setting, chains[2, path, lane]
+                odds = _tilted_law(law, setting[0], setting[1], setting[2], setting[3])
                 law[0, 0] = active * odds / (active * odds + (1 - active))
-            on, word, place = False, np.uint64(lane >> 6), np.uint64(lane & 63)
-            for t in range(slots):
-                draw = uniforms[path, lane, t]
-                on = (on & (draw < law[t, 1])) | ((not on) & (draw < law[t, 0]))
-                out[path, t, word] |= np.uint64(on) << place
+            members |= bit(lane)
+    suspend(state, rng)

@@ -1,12 +1,13 @@
 """Choose plain or importance sampling for one point, and run it to a precision."""
 
 import contextlib
+import functools
 import itertools
 import math
 import time
 from collections.abc import Generator, Iterator
 from dataclasses import asdict, dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp
@@ -36,12 +37,14 @@ from simlib.model import Floats, Scenario
 from simlib.policies import Policy
 from simlib.rare.known import impossible
 from simlib.rare.mixture import design
-from simlib.rare.tilted import TiltedPaths
+from simlib.rare.paths import TiltedPaths
+from simlib.rare.tilted import TiltedLaw
 from simlib.runs import Run
 from simlib.theory.mixing import has_phases
 from simlib.theory.region import overload, relaxation_time, source_memory
+from simlib.workers import Spread, Task, in_turn
 
-VERSION = 2  # raised whenever an estimate changes, so that cached ones are not reused
+VERSION = 3  # raised whenever an estimate changes, so that cached ones are not reused
 UNVERIFIED = "unverified tilt"
 _PILOT_PATHS = 500
 _ENOUGH_SAMPLES = 100
@@ -111,6 +114,7 @@ class _Job:
     policy: Policy
     deadline: float
     tick: Tick
+    spread: Spread
     settled: bool = False  # whether the latest plain run saw every backlog forget its past
     ceiling: float = 1.0  # what that run leaves possible
 
@@ -119,20 +123,31 @@ class _Job:
         if time.monotonic() > self.deadline:
             raise TimeoutError
 
+    def run(self, tasks: list[Task]) -> list[Any]:
+        return [result for [result] in self.spread(tasks, self.timed_tick)]
+
 
 def _plain(job: _Job) -> Iterator[RareEstimate]:
     """Ever better estimates, each from half as many slots again."""
     point, totals = job.point, None
     scenario = point.scenario
     first = usual_slots(scenario) // (500 if job.policy.rule == Rule.GIVEN else 20)
-    size = max(1000, min(first, 5 * 10**8 // (scenario.users * scenario.servers)))
+    size = least = max(1000, min(first, 5 * 10**8 // (scenario.users * scenario.servers)))
     warmup, streams = min(settling_slots(scenario), 10**8), itertools.count()
     while True:
-        # Phases are drawn once a piece, so more slots must also be more pieces.
-        count = BATCHES * math.ceil(size / (BATCHES * 10 * warmup)) if has_phases(scenario) else 1
-        for stream in itertools.islice(streams, count):
-            piece = Piece(scenario, point.seed, stream, warmup, max(size // count, warmup))
-            totals = added(totals, piece, *run_piece(piece, [job.policy], job.timed_tick))
+        # Pieces stay long, because a slow policy settles only within one.
+        count = min(1 << max(size // max(200 * warmup, least), 1).bit_length() - 1, 16)
+        if has_phases(scenario):  # they are drawn once a piece, so more slots must be more pieces
+            count = BATCHES * math.ceil(size / (BATCHES * 10 * warmup))
+        pieces = [
+            Piece(scenario, point.seed, stream, warmup, max(size // count, warmup))
+            for stream in itertools.islice(streams, count)
+        ]
+        tasks = [
+            Task(functools.partial(run_piece, piece), [job.policy], piece.slots) for piece in pieces
+        ]
+        for piece, tally in zip(pieces, job.run(tasks), strict=True):
+            totals = added(totals, piece, tally)
         run = Run(scenario, job.policy.name, point.seed, *totals or ())
         seen = run.measure(point.measure, point.b)
         job.settled = run.mean_queue().reliable
@@ -162,10 +177,10 @@ def _weighted(log_weights: Floats, paths: int, skew: float = 1) -> RareEstimate:
     return RareEstimate(min(value, 1.0), min(low, 1.0), high, value * relative, status, *found)
 
 
-def _fits(paths: TiltedPaths) -> bool:
-    scenario = paths.scenario
+def _fits(law: TiltedLaw) -> bool:
+    scenario = law.scenario
     row = max(scenario.users * words(scenario.servers), scenario.servers)
-    return paths.slots * row <= _PATH_WORDS
+    return law.slots * row <= _PATH_WORDS
 
 
 def _pilot(paths: TiltedPaths, rel_error: float) -> bool:
@@ -173,10 +188,9 @@ def _pilot(paths: TiltedPaths, rel_error: float) -> bool:
     tolerance = math.log(min(0.02, rel_error / 3))
     for attempt in range(12):
         weights, fragile = paths.run(_PILOT_PATHS << attempt // 4, check_lead=True)
-        paths.adapt()
         if fragile.size and logsumexp(fragile) - logsumexp(weights) > tolerance:
-            paths.lead *= 2
-            if not _fits(paths):
+            paths.law.lead *= 2
+            if not _fits(paths.law):
                 return False
         elif attempt and _weighted(weights, _PILOT_PATHS << 3).effective_samples >= 15:
             return True
@@ -193,17 +207,16 @@ def _tilted(
     """
     rel_error = job.point.rel_error
     # The pilot's paths are set aside, so that the fitting cannot bias the estimate.
-    trusted &= _fits(paths) and _pilot(paths, rel_error)
+    trusted &= _fits(paths.law) and _pilot(paths, rel_error)
     weights, count = np.empty(0), 0
-    while _fits(paths):
+    while _fits(paths.law):
         more = max(_PILOT_PATHS, count // 4)
         weights, count = np.concatenate([weights, paths.run(more)[0]]), count + more
-        paths.adapt()
-        estimate = _weighted(weights, count, _SKEW if paths.contested else 1)
+        estimate = _weighted(weights, count, _SKEW if paths.law.contested else 1)
         yield estimate if trusted or not estimate.reliable else replace(estimate, status=UNVERIFIED)
         if estimate.meets(rel_error):
             return False
-        if may_yield and count * paths.slots * estimate.value * rel_error**2 > _PLAIN_COST:
+        if may_yield and count * paths.law.slots * estimate.value * rel_error**2 > _PLAIN_COST:
             break
     return True
 
@@ -212,11 +225,11 @@ def _paths(job: _Job) -> tuple[TiltedPaths, bool]:
     """The tilted paths, and whether their mixture reaches far enough back."""
     scenario, b, seed, *_ = job.point
     mixture = design(scenario, b)
-    paths = TiltedPaths(scenario, job.policy, b, mixture, 0, seed, job.timed_tick)
+    law = TiltedLaw(scenario, b, mixture, 0)
     history = job.policy.window if job.policy.rule == Rule.GREEDY else 0
-    forgetting = 10 * relaxation_time(scenario) - paths.longest - b
-    paths.lead = math.ceil(max(16, 5 * source_memory(scenario), 3 * history, forgetting))
-    return paths, mixture.complete
+    forgetting = 10 * relaxation_time(scenario) - law.longest - b
+    law.lead = math.ceil(max(16, 5 * source_memory(scenario), 3 * history, forgetting))
+    return TiltedPaths(law, job.policy, seed, job.run), mixture.complete
 
 
 def _always_stable(policy: Policy) -> bool:
@@ -244,7 +257,9 @@ def _estimates(job: _Job) -> Iterator[RareEstimate]:
         yield RareEstimate(0.0, 0.0, 0.0, 0.0, method="exact")
     paths, complete = _paths(job)
     # Where paths are long, a fraction of the pilot's cost may be enough for a plain run.
-    while may_yield and paths.slots > _LONG_PATH and seen.samples < _PILOT_PATHS * paths.slots:
+    while (
+        may_yield and paths.law.slots > _LONG_PATH and seen.samples < _PILOT_PATHS * paths.law.slots
+    ):
         yield (seen := next(plain))
         may_yield &= not seen.reliable
     if auto and (seen.reliable or (may_yield and not complete)):
@@ -290,7 +305,10 @@ def _estimate(job: _Job) -> RareEstimate:
     return _widened(job, list(latest.values())) if latest else _NOTHING
 
 
-def measure(point: Point, seconds: float, policies: list[Policy], tick: Tick) -> list[RareEstimate]:
-    """Each policy's estimate at a point, with `seconds` for each."""
+def measure(
+    point: Point, seconds: float, policies: list[Policy], tick: Tick, spread: Spread = in_turn
+) -> list[RareEstimate]:
+    """Each policy's estimate at a point, with `seconds` for each. `spread` changes no number."""
     compile_kernels(policies, [point.scenario])  # not at the budget's expense
-    return [_estimate(_Job(point, each, time.monotonic() + seconds, tick)) for each in policies]
+    jobs = (_Job(point, each, time.monotonic() + seconds, tick, spread) for each in policies)
+    return list(map(_estimate, jobs))

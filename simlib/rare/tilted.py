@@ -1,32 +1,40 @@
-"""Run a policy on paths drawn from the mixture, and weight those that end in a violation."""
+"""Draw paths from the mixture of tilted laws, and give each its likelihood ratios."""
 
+import copy
 import itertools
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import softmax
 
-from simlib import limits
-from simlib.engine.downlink import Downlink, Tick
-from simlib.engine.samplers import ArrivalSampler, Flags, link_sampler
-from simlib.engine.sources import block_slots
-from simlib.kernels import bits
-from simlib.kernels.backlog import NOW, Counts
+from simlib.engine.samplers import ChainSampler, Flags, link_sampler
+from simlib.kernels import bits, sampling
+from simlib.kernels.backlog import Counts
 from simlib.kernels.bits import Words
-from simlib.kernels.serve import Block
+from simlib.kernels.lanes import WIDTH
 from simlib.kernels.tilted import draw_tilted
 from simlib.model import Floats, Scenario
-from simlib.policies import Policy
 from simlib.rare.mixture import Mixture
 from simlib.rare.queues import Queue
 
 _CONTESTED = 0.35  # of the fitted shares
-PRIOR_SHARE = 0.25  # kept however well the fitted shares seem to do
 
 
-def _log_sum(logs: Floats, axis: int) -> Floats:
+class Arrived(NamedTuple):
+    """Paths whose links are still to be drawn."""
+
+    component: Counts
+    target: Counts  # the outage's victim, or the queue's row of `sets`
+    sending: Words  # paths x slots x words
+
+    def only(self, paths: Counts) -> "Arrived":
+        """Some of the paths."""
+        return Arrived._make(each[paths] for each in self)
+
+
+def log_sum(logs: Floats, axis: int) -> Floats:
     """scipy's logsumexp, without its overhead on many small arrays of finite numbers."""
     top = logs.max(axis=axis, keepdims=True)
     return np.asarray(np.log(np.exp(logs - top).sum(axis=axis)) + top.squeeze(axis))
@@ -37,32 +45,20 @@ def _no_solo(values: NDArray[Any]) -> NDArray[Any]:
     return np.array([values, np.zeros_like(values)])
 
 
-class TiltedPaths:
+class TiltedLaw:
     """Independent paths that start empty, `lead` slots before the longest window, and end at 0."""
 
-    def __init__(
-        self,
-        scenario: Scenario,
-        policy: Policy,
-        b: int,
-        mixture: Mixture,
-        lead: int,
-        seed: int,
-        tick: Tick,
-    ) -> None:
+    rng: np.random.Generator
+    state: Words
+    links: ChainSampler
+
+    def __init__(self, scenario: Scenario, b: int, mixture: Mixture, lead: int) -> None:
         arrivals, channels = scenario.models("rare_violation")
-        self.scenario, self.b, self.lead, self.tick = scenario, b, lead, tick
-        users, servers = scenario.users, scenario.servers
-        own, links = np.random.SeedSequence(seed, spawn_key=(2, users, servers, b)).spawn(2)
-        self.rng = np.random.Generator(np.random.SFC64(own))
+        self.scenario, self.b, self.lead = scenario, b, lead
+        users = scenario.users
         sending, fading = arrivals.chains(users), channels.chains(users)
         self.sending, self.fading = (np.array([*each, each.active]) for each in (sending, fading))
-        self.arrivals = ArrivalSampler(sending, arrivals.batches(users), own)
-        self.links = link_sampler(fading, servers, links)
-        self.downlinks = (
-            Downlink(policy, scenario, tick, (seed, 2, b, turn)) for turn in itertools.count()
-        )
-        self.downlink = next(self.downlinks)
+        self.batches, self.link_chains = arrivals.batches(users).astype(np.int64), fading
         columns = map(np.array, zip(*mixture.components, strict=True))
         self.window, self.tilt, self.log_norm, self.outage, prior = columns
         # The queues' components follow the others, queue by queue.
@@ -80,9 +76,16 @@ class TiltedPaths:
         late = 1 / np.arange(users, 0, -1)
         self.log_victims = np.log(1 / users + late / late.sum())
         self.victims = softmax(log_norms + self.log_victims, axis=1).cumsum(axis=1)
-        self.outage_norm = _log_sum(log_norms + self.log_victims, axis=1)
+        self.outage_norm = log_sum(log_norms + self.log_victims, axis=1)
         self.shares = self.prior
-        self.log_credit = np.full(len(self.prior), -np.inf)
+        self.bursts = np.flatnonzero(self.outage == 0)  # the components that leave links alone
+
+    def seeded(self, seed: np.random.SeedSequence) -> Self:
+        """A copy that can draw."""
+        law, (own, chains, links) = copy.copy(self), seed.spawn(3)
+        law.rng, law.state = np.random.Generator(np.random.SFC64(own)), sampling.generator(chains)
+        law.links = link_sampler(self.link_chains, self.scenario.servers, links)
+        return law
 
     @property
     def slots(self) -> int:
@@ -100,8 +103,8 @@ class TiltedPaths:
         _, paths, lanes = tilts.shape
         out = np.zeros((paths, self.slots, bits.words(lanes)), np.uint64)
         chains = np.broadcast_to(chains, (3, paths, lanes)).copy()
-        uniforms = self.rng.random((paths, lanes, self.slots))
-        draw_tilted(uniforms, chains, np.exp(tilts), spans, stop, np.empty((self.slots, 2)), out)
+        room = np.empty((self.slots, 2)), np.empty(WIDTH, np.uint64)
+        draw_tilted(self.state, chains, np.exp(tilts), spans, stop, *room, out)
         return out
 
     def _fade(
@@ -138,43 +141,55 @@ class TiltedPaths:
         for user, word in itertools.product(sets[0], range(width)):
             links[paths, -span.max() - 1 : -solo.fading - 1, user * width + word] &= kept[..., word]
 
-    def _draw(self, paths: int) -> tuple[Words, Words]:
-        """Who sends and the links, each as paths x slots x words."""
-        users, last = self.scenario.users, self.slots - 1
+    def _struck(self, drawn: Counts) -> tuple[Counts, Counts]:
+        """The paths that have an outage, and their outages."""
+        outage = self.outage[np.where(drawn < len(self.window), drawn, 0)]
+        return np.flatnonzero(outage), outage[outage > 0]
+
+    def _queued(self, drawn: Counts) -> Iterator[tuple[Queue, Counts, Counts]]:
+        """Each queue that some paths follow: it, those paths, and their components within it."""
+        for queue, first in zip(self.queues, self.firsts, strict=True):
+            own = np.flatnonzero((first <= drawn) & (drawn < first + len(queue.share)))
+            if own.size:
+                yield queue, own, drawn[own] - first
+
+    def draw_arrivals(self, paths: int) -> Arrived:
+        """Each path's component, and who sends."""
+        users, target = self.scenario.users, np.zeros(paths, np.int64)
         drawn = self.rng.choice(len(self.shares), paths, p=self.shares)
-        chosen = np.where(drawn < len(self.window), drawn, 0)
-        struck = np.flatnonzero(self.outage[chosen])
-        outage = self.outage[chosen[struck]]
-        victims = (self.victims[outage, :-1] < self.rng.random((len(struck), 1))).sum(axis=1)
+        chosen, (struck, outage) = np.where(drawn < len(self.window), drawn, 0), self._struck(drawn)
+        target[struck] = (self.victims[outage, :-1] < self.rng.random((len(struck), 1))).sum(axis=1)
         tilts = _no_solo(self.tilt[chosen, None].repeat(users, axis=1))
-        tilts[0, struck, victims] += self.fade[outage] * (self.own[outage] > 0)
+        tilts[0, struck, target[struck]] += self.fade[outage] * (self.own[outage] > 0)
         windows = _no_solo(self.window[chosen])
+        for queue, own, at in self._queued(drawn):
+            target[own] = self.rng.integers(len(queue.sets), size=len(own))
+            sets = queue.sets[target[own]]
+            tilts[0, own[:, None], sets] = queue.tilt[at, None]
+            tilts[1, own, sets[:, -1]] = queue.solo.tilt
+            windows[0, own] = queue.window[at]
+            windows[:, own] += queue.solo.sending
+        tilts *= self.batches
+        stop = self.slots - 1 - self.b
+        return Arrived(
+            drawn, target, self._chains(self.sending[:, None], tilts, windows * users, stop)
+        )
+
+    def draw_links(self, arrived: Arrived) -> Words:
+        """The paths' links, as paths x slots x words. Valid until the next call."""
+        drawn, target, _ = arrived
+        paths = len(drawn)
         links = self.links.draw(paths * self.slots).reshape(paths, self.slots, -1)
         for user in self.alternating:
             none = np.zeros((2, paths), np.int64)
             self._fade(links, np.arange(paths), none[0] + user, np.zeros((2, paths)), none)
-        for queue, first in zip(self.queues, self.firsts, strict=True):
-            own = np.flatnonzero((first <= drawn) & (drawn < first + len(queue.share)))
-            if own.size:
-                at, sets = drawn[own] - first, self.rng.choice(queue.sets, len(own))
-                tilts[0, own[:, None], sets] = queue.tilt[at, None]
-                tilts[1, own, sets[:, -1]] = queue.solo.tilt
-                windows[0, own] = queue.window[at]
-                windows[:, own] += queue.solo.sending
-                self._starve(links, own, sets, queue, at)
-        tilts *= self.arrivals.batches
-        sending = self._chains(self.sending[:, None], tilts, windows * users, last - self.b)
-        fades, cells = _no_solo(self.fade[outage]), _no_solo(self.cells[outage])
-        self._fade(links, struck, victims, fades, cells)
-        return sending, links
-
-    def _violated(self, sending: Words, links: Words) -> Counts:
-        rows = len(sending) * self.slots
-        block = Block(*self.arrivals.list(sending.reshape(rows, -1)), links.reshape(rows, -1))
-        if self.downlink.backlog.marks[NOW] + rows > limits.PATH_SLOTS:
-            self.downlink = next(self.downlinks)
-        max_delay = self.downlink.run(block, period=self.slots)[0]
-        return np.flatnonzero(max_delay[self.slots - 1 :: self.slots] > self.b)
+        for queue, own, at in self._queued(drawn):
+            self._starve(links, own, queue.sets[target[own]], queue, at)
+        struck, outage = self._struck(drawn)
+        if struck.size:
+            fades, cells = _no_solo(self.fade[outage]), _no_solo(self.cells[outage])
+            self._fade(links, struck, target[struck], fades, cells)
+        return links
 
     def _links_on(self, links: Words, hits: Counts) -> Counts:
         """hits x outages x users: the links that are ON within each outage's cells."""
@@ -192,7 +207,7 @@ class TiltedPaths:
         """Running totals back in time, each hits x slots x sets and starting from 0: the packets
         and the links of the set, and those of its last user."""
         width = bits.words(self.scenario.servers)
-        sent = recent[:, :, queue.sets] * self.arrivals.batches[queue.sets]
+        sent = recent[:, :, queue.sets] * self.batches[queue.sets]
         rows = links[hits, self.lead : -1][:, ::-1]
         rows = rows[:, :, queue.sets[:, :, None] * width + np.arange(width)]
         each = np.bitwise_count(rows).sum(axis=4, dtype=np.int64)
@@ -203,7 +218,7 @@ class TiltedPaths:
         return [np.pad(count.cumsum(axis=1), [(0, 0), (1, 0), (0, 0)]) for count in counts]
 
     def _queue_ratios(self, recent: Flags, links: Words, hits: Counts) -> Iterator[Floats]:
-        """For each queue, as `_log_ratios`, from who sent in each slot, the latest first."""
+        """For each queue, as `log_ratios`, from who sent in each slot, the latest first."""
         totals: dict[int, list[Counts]] = {}  # queues that differ in their solos share the sets
         for queue in self.queues:
             if id(queue.sets) not in totals:
@@ -213,43 +228,30 @@ class TiltedPaths:
             logs = queue.tilt[:, None] * (sent[:, start] - sent[:, [sending]])
             logs -= queue.fade[:, None] * (carried[:, start + self.b] - carried[:, [fading]])
             logs += tilt * (own[:, [sending]] - own_links[:, [fading]])
-            yield _log_sum(logs, axis=2) - np.log(len(queue.sets)) - queue.log_norm
+            yield log_sum(logs, axis=2) - np.log(len(queue.sets)) - queue.log_norm
 
-    def _log_ratios(self, sending: Words, links: Words, hits: Counts) -> Floats:
+    def _burst_ratios(self, sending: Words) -> Floats:
+        """paths x components: what the tilt of all arrivals adds to the log likelihood."""
+        recent = sending[:, self.lead : -self.b - 1][:, ::-1][:, : self.window.max()]
+        packets = np.zeros(recent.shape[:2], np.int64)
+        for place in range(int(self.batches.max()).bit_length()):
+            if (members := bits.pack(self.batches >> place & 1 > 0)).any():
+                packets += np.bitwise_count(recent & members).sum(axis=2, dtype=np.int64) << place
+        arrived = np.pad(packets.cumsum(axis=1), [(0, 0), (1, 0)])
+        return np.asarray(self.tilt * arrived[:, self.window] - self.log_norm)
+
+    def log_ceiling(self, sending: Words) -> Floats:
+        """The most that each path can weigh, whatever its links."""
+        ratios = self._burst_ratios(sending)[:, self.bursts]
+        return -log_sum(ratios + np.log(self.shares[self.bursts]), axis=1)
+
+    def log_ratios(self, sending: Words, links: Words, hits: Counts) -> Floats:
         """hits x components: the log likelihood of each component against the true law."""
-        batches = self.arrivals.batches
-        recent = bits.unpack(sending[hits, self.lead : -self.b - 1][:, ::-1], len(batches))
-        arrived = np.einsum("ptu,u->pt", recent, batches).cumsum(axis=1)
-        ratios = self.tilt * arrived[:, self.window - 1] - self.log_norm
-        own = recent[:, : max(self.own.max(), 1)].cumsum(axis=1)[:, self.own - 1] * batches
+        reach = max(self.own.max(), 1)
+        rows = sending[hits, self.lead : -self.b - 1][:, ::-1]
+        recent = bits.unpack(rows if self.queues else rows[:, :reach], len(self.batches))
+        own = recent[:, :reach].cumsum(axis=1)[:, self.own - 1] * self.batches
         surplus = own * (self.own[:, None] > 0) - self._links_on(links, hits)
-        faded = _log_sum(self.fade[:, None] * surplus + self.log_victims, axis=2) - self.outage_norm
-        return np.hstack([ratios + faded[:, self.outage], *self._queue_ratios(recent, links, hits)])
-
-    def run(self, paths: int, check_lead: bool = False) -> tuple[Floats, Floats]:
-        """The log weights of the violating paths; with `check_lead`, also of those that no longer
-        violate when the first half of the lead-in has no arrivals."""
-        most = max(1, 8 * block_slots(self.scenario) // self.slots)
-        weights, fragile = [np.empty(0)], [np.empty(0)]
-        for done in range(0, paths, most):
-            self.tick(0)
-            sending, links = self._draw(min(most, paths - done))
-            hits = self._violated(sending, links)
-            if not hits.size:
-                continue
-            ratios = self._log_ratios(sending, links, hits) + np.log(self.shares)
-            log_weights = -_log_sum(ratios, axis=1)
-            weights.append(log_weights)
-            credit = _log_sum(ratios + 2 * log_weights[:, None], axis=0)
-            self.log_credit = np.logaddexp(self.log_credit, credit)
-            if check_lead:
-                sending[:, : self.lead // 2] = 0
-                again = self._violated(sending[hits], links[hits])
-                fragile.append(np.delete(log_weights, again))
-        return np.concatenate(weights), np.concatenate(fragile)
-
-    def adapt(self) -> None:
-        """Favour the components that explain most of the estimate so far."""
-        if np.isfinite(self.log_credit.max()):
-            fitted = softmax(self.log_credit / 1.5)  # flattened: the heaviest paths are the rarest
-            self.shares = PRIOR_SHARE * self.prior + (1 - PRIOR_SHARE) * fitted
+        faded = log_sum(self.fade[:, None] * surplus + self.log_victims, axis=2) - self.outage_norm
+        ratios = self._burst_ratios(sending[hits]) + faded[:, self.outage]
+        return np.hstack([ratios, *self._queue_ratios(recent, links, hits)])

@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Iterable
+from collections.abc import Generator, Iterable
 from dataclasses import asdict, fields
 from itertools import product
 from typing import Any
@@ -20,7 +20,7 @@ from simlib.rare import estimator
 from simlib.rare.estimator import UNVERIFIED, Point, RareEstimate, measure
 from simlib.runs import checked_thresholds, labelled_scenarios
 from simlib.theory.region import overload
-from simlib.workers import Task, checked_executor, checked_workers, run_tasks
+from simlib.workers import Task, checked_executor, checked_workers, run_tasks, spreading
 
 Case = tuple[Point, Policy]
 
@@ -46,12 +46,34 @@ def stored_estimate(arrays: Arrays) -> RareEstimate:
     return RareEstimate(**{each.name: arrays[each.name].item() for each in fields(RareEstimate)})
 
 
+def _computed(
+    tasks: list[Task], executor: Any, workers: int, progress: bool
+) -> Generator[tuple[int, list[RareEstimate]], None, None]:
+    """Several estimates take a worker each, and a single one takes them all."""
+    if len(tasks) == 1:
+        job: Any = tasks[0].job
+        with (
+            progress_bar(None, "slots", progress) as advance,
+            spreading(tasks[0], executor, workers) as spread,
+        ):
+            yield 0, job(tasks[0].policies, advance, spread)
+        return
+    with (
+        progress_bar(len(tasks), "points", progress) as advance,
+        contextlib.closing(run_tasks(tasks, executor, workers, ignore)) as results,
+    ):
+        for result in results:
+            yield result
+            advance(1)
+
+
 def rare_estimates(
     cases: list[Case],
     seconds: float,
     cache: Folder | None,
     executor: Any = None,
     workers: int | None = None,
+    progress: bool = False,
 ) -> list[RareEstimate]:
     """Each case's estimate, with no warning if it falls short."""
     seconds = checks.positive("seconds", seconds)
@@ -83,16 +105,12 @@ def rare_estimates(
         )
         for index in missing
     ]
-    with (
-        progress_bar(len(tasks), "points", len(cases) > 1) as advance,
-        contextlib.closing(run_tasks(tasks, executor, workers, ignore)) as results,
-    ):
+    with contextlib.closing(_computed(tasks, executor, workers, progress)) as results:
         for number, [estimate] in results:
             found[index := missing[number]] = estimate
             # One that fell short depends on the time that it had, and more time may mend it.
             if store and index in keys and cases[index][0].answered_by(estimate):
                 store.store(keys[index], asdict(estimate))
-            advance(1)
     return [found[index] for index in range(len(cases))]
 
 
@@ -127,6 +145,9 @@ def rare_violation(
     seconds: float = 60.0,
     method: str = "auto",
     cache: Folder | None = None,
+    executor: Any = None,
+    workers: int | None = None,
+    progress: bool = True,
 ) -> RareEstimate:
     """P(W > b), however small, with a 95% interval within ±`rel_error` of the value.
 
@@ -136,10 +157,10 @@ def rare_violation(
     "plain". A warning says so if `seconds` run out first or the estimate is not sound, and the
     interval of an unsound one spans all that is still possible. The result depends on `seed` alone
     unless the time runs out. `cache` is a folder that keeps the estimates which came with no
-    warning.
+    warning. The last three keywords are those of `sweep`, and change no number.
     """
     case = checked_point(scenario, b, seed, rel_error, method), resolve(policy)
-    [estimate] = rare_estimates([case], seconds, cache)
+    [estimate] = rare_estimates([case], seconds, cache, executor, workers, progress)
     _warn_if_short(*case, estimate)
     return estimate
 
@@ -155,17 +176,18 @@ def rare_sweep(
     cache: Folder | None = None,
     executor: Any = None,
     workers: int | None = None,
+    progress: bool = True,
 ) -> pd.DataFrame:
     """`rare_violation` for every scenario, policy and threshold, as a tidy table.
 
-    `seconds` is the budget of each estimate. The last three keywords are those of `sweep`.
+    `seconds` is the budget of each estimate. The last four keywords are those of `sweep`.
     """
     chosen, wanted = resolve_all(policies), checked_thresholds(thresholds)
     labels, cases = [], []
     for (label, scenario), policy, b in product(labelled_scenarios(scenarios), chosen, wanted):
         labels.append(label)
         cases.append((checked_point(scenario, b, seed, rel_error), policy))
-    estimates, rows = rare_estimates(cases, seconds, cache, executor, workers), []
+    estimates, rows = rare_estimates(cases, seconds, cache, executor, workers, progress), []
     for label, (point, policy), estimate in zip(labels, cases, estimates, strict=True):
         _warn_if_short(point, policy, estimate)
         scenario = point.scenario

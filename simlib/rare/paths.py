@@ -1,0 +1,163 @@
+"""Run a policy on tilted paths, and weight those that end in a violation.
+
+Most paths add nothing: their burst is far larger than it need be, so they weigh next to nothing,
+or far too small to violate. Their arrivals show this, and cost little beside their links and
+their service. So only some of them go on, and count for the rest (Russian roulette).
+"""
+
+import copy
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import softmax
+
+from simlib import limits
+from simlib.engine.downlink import Downlink, Tick
+from simlib.engine.samplers import Flags, SenderList
+from simlib.engine.sources import block_slots
+from simlib.kernels.backlog import NOW, Counts
+from simlib.kernels.bits import Words, words
+from simlib.kernels.serve import Block, Rule
+from simlib.model import Floats
+from simlib.policies import Policy
+from simlib.rare.tilted import Arrived, TiltedLaw, log_sum
+from simlib.workers import Task
+
+PRIOR_SHARE = 0.25  # kept however well the fitted shares seem to do
+_LIGHT_SHARE = 0.3  # of the estimate lies under the weight where thinning starts: 9% more variance
+_LEAST_KEPT = 0.05  # of the bursts that seem too small, in case a policy violates on them after all
+_CHUNK_WORDS = 2 * 10**6  # of links, in the smallest chunk: enough to hide its set-up
+
+
+class Roulette(NamedTuple):
+    """The log ceilings between which every path goes on."""
+
+    light: float = -math.inf
+    heavy: float = math.inf
+
+    def log_kept(self, ceiling: Floats, burst: Flags) -> Floats:
+        """Each path's log chance of going on. Only a `burst` depends on its arrivals alone."""
+        small = np.clip(self.heavy - ceiling, math.log(_LEAST_KEPT), 0) * burst
+        return np.asarray(np.minimum(ceiling - self.light, 0) + small)
+
+
+class Chunk(NamedTuple):
+    """What some paths showed."""
+
+    weights: Floats  # logs, of the violating paths
+    fragile: Floats  # of those that no longer violate when the lead-in's first half is silent
+    credit: Floats  # per component: the log of its part of the weights
+    heaviest: float  # the largest log ceiling of a burst that violated
+
+
+def _survivors(
+    law: TiltedLaw, roulette: Roulette, paths: int
+) -> Iterator[tuple[Arrived, Floats, Floats]]:
+    """The paths that go on, a block's worth at a time: each with its log chance of that, and its
+    log ceiling if it is a burst."""
+    most = max(1, 8 * block_slots(law.scenario) // law.slots)
+    for done in range(0, paths, 16 * most):
+        arrived = law.draw_arrivals(min(16 * most, paths - done))
+        ceiling, burst = (
+            law.log_ceiling(arrived.sending),
+            np.isin(arrived.component, law.bursts[1:]),
+        )
+        chance = roulette.log_kept(ceiling, burst)
+        kept = np.flatnonzero(law.rng.random(len(chance)) < np.exp(chance))
+        for part in np.split(kept, range(most, len(kept), most)) if kept.size else []:
+            yield arrived.only(part), chance[part], np.where(burst, ceiling, -np.inf)[part]
+
+
+def _chunk(
+    law: TiltedLaw,
+    roulette: Roulette,
+    stream: tuple[int, int],
+    paths: int,
+    check_lead: bool,
+    policies: list[Policy],
+    tick: Tick,
+) -> list[Chunk]:
+    scenario, slots, (seed, number) = law.scenario, law.slots, stream
+    key = 2, scenario.users, scenario.servers, law.b, number
+    law, senders = law.seeded(np.random.SeedSequence(seed, spawn_key=key)), SenderList(law.batches)
+    downlinks = (Downlink(policies[0], scenario, tick, (seed, *key, k)) for k in itertools.count())
+    downlink = next(downlinks)
+
+    def violated(sending: Words, links: Words) -> Counts:
+        nonlocal downlink
+        rows = len(sending) * slots
+        block = Block(*senders.list(sending.reshape(rows, -1)), links.reshape(rows, -1))
+        if downlink.backlog.marks[NOW] + rows > limits.PATH_SLOTS:
+            downlink = next(downlinks)
+        max_delay = downlink.run(block, period=slots)[0]
+        tick(rows)
+        return np.flatnonzero(max_delay[slots - 1 :: slots] > law.b)
+
+    weights, fragile = [np.empty(0)], [np.empty(0)]
+    credit, heaviest = np.full(len(law.shares), -np.inf), -math.inf
+    for arrived, chance, ceiling in _survivors(law, roulette, paths):
+        sending, links = arrived.sending, law.draw_links(arrived)
+        hits = violated(sending, links)
+        if not hits.size:
+            continue
+        ratios = law.log_ratios(sending, links, hits) + np.log(law.shares)
+        whole = log_sum(ratios, axis=1)
+        weights.append(-whole - chance[hits])
+        credit = np.logaddexp(credit, log_sum(ratios + (weights[-1] - whole)[:, None], axis=0))
+        heaviest = max(heaviest, float(ceiling[hits].max()))
+        if check_lead:
+            sending[:, : law.lead // 2] = 0
+            fragile.append(np.delete(weights[-1], violated(sending[hits], links[hits])))
+    return [Chunk(np.concatenate(weights), np.concatenate(fragile), credit, heaviest)]
+
+
+class TiltedPaths:
+    """Rounds of paths, each drawn by what the earlier ones showed.
+
+    A round is cut into chunks by its size alone, so `spread` may run them anywhere.
+    """
+
+    def __init__(
+        self, law: TiltedLaw, policy: Policy, seed: int, spread: Callable[[list[Task]], list[Chunk]]
+    ) -> None:
+        self.law, self.policy, self.spread = law, policy, spread
+        self.streams = zip(itertools.repeat(seed), itertools.count())
+        self.roulette, self.seen = Roulette(), list[Chunk]()
+
+    def run(self, paths: int, check_lead: bool = False) -> tuple[Floats, Floats]:
+        """The `weights` of so many more paths and, with `check_lead`, the `fragile` ones."""
+        law = copy.copy(self.law)
+        row = 16 + law.scenario.users * words(law.scenario.servers)
+        work = paths * law.slots * row * (300 if self.policy.rule == Rule.GIVEN else 1)
+        # A longer round has both more chunks and longer ones, and a power of two shares out evenly.
+        count = min(1 << max(math.isqrt(work // _CHUNK_WORDS), 1).bit_length() - 1, 256, paths)
+        sizes = np.diff(np.arange(count + 1) * paths // count).tolist()
+        jobs = (
+            functools.partial(_chunk, law, self.roulette, next(self.streams), size, check_lead)
+            for size in sizes
+        )
+        chunks = self.spread([Task(job, [self.policy], sizes[0] * law.slots) for job in jobs])
+        self.seen += chunks
+        self._adapt()
+        weights, fragile, *_ = zip(*chunks, strict=True)
+        return np.concatenate(weights), np.concatenate(fragile)
+
+    def _adapt(self) -> None:
+        """Favour the components and the paths that explain most of the estimate so far."""
+        weights, _, credits, heaviest = zip(*self.seen, strict=True)
+        logs = np.sort(np.concatenate(weights))
+        if not logs.size:
+            return
+        # Flattened, because the heaviest paths are the rarest.
+        fitted = softmax(np.logaddexp.reduce(credits, axis=0) / 1.5)
+        self.law.shares = PRIOR_SHARE * self.law.prior + (1 - PRIOR_SHARE) * fitted
+        shares, top = softmax(logs), max(heaviest)
+        if shares @ shares < 0.1:  # ten effective samples
+            light = logs[np.searchsorted(shares.cumsum(), _LIGHT_SHARE)]
+            self.roulette = Roulette(light, max(top, logs[-1]) + 1)
+        else:
+            self.roulette = Roulette()
