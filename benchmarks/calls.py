@@ -31,6 +31,9 @@ def measure(folder: Path) -> Iterator[Line]:
             lambda seed, n=n: sl.rare_violation(sl.paper.homogeneous(n), "d-ssg", 4, seed)
         )
         yield Line(f"`rare_violation`, D-SSG, b = 4, n = {n}, to ±10%", took, "s", target)
+    far = sl.paper.heterogeneous(400)
+    took = seconds(lambda seed: sl.rare_violation(far, "d-ssg", 4, seed))
+    yield Line("The same with near and far users", took, "s")
     slider = explorer.explorer().controls["n"]
     took = seconds(lambda repeat: slider.set_trait("value", 21 + repeat))
     yield Line("An explorer redraw, one step from the defaults", took, "s", 1)

@@ -148,7 +148,7 @@ def test_a_badly_placed_roulette_keeps_the_mean(shift):
         law, resolve("d-ssg"), 1, lambda tasks: [c for [c] in in_turn(tasks, ignore)]
     )
     whole = np.exp(paths.run(10_000)[0])
-    paths.roulette = Roulette(*(np.log(whole.max()) + shift - np.array([2, 0])))
+    paths.roulette = Roulette(*(np.log(whole.max()) + shift - np.array([2, 0])), -1)
     thinned = np.exp(paths.run(10_000)[0])
     assert len(thinned) < 0.8 * len(whole)
     assert abs(thinned.sum() - whole.sum()) < 4 * np.sqrt(thinned @ thinned + whole @ whole)

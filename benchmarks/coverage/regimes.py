@@ -69,6 +69,7 @@ PERIODIC = Scenario(4, MarkovArrivals(3, chain(0, 1)), ALWAYS_ON, 7)
 NEARLY_PERIODIC = Scenario(4, MarkovArrivals(3, chain(1e-5, 1 - 1e-5)), ALWAYS_ON, 7)
 PERIODIC_ALONE = Scenario(1, MarkovArrivals(3, chain(0, 1)), IidChannels(0.6), 3)
 SIX_BURSTY = Scenario(6, MarkovArrivals(3, chain(0.5, 0.1)), ALWAYS_ON, 6)
+FORTY = Scenario(40, IidArrivals(5, 0.12), ALWAYS_ON)  # where the roulette stops most paths
 
 REGIMES = [
     Regime("Load 0.9", LOAD_90, 20, 10**6, (TAIL, DELAY), ample=True),
@@ -98,4 +99,5 @@ REGIMES = [
     Regime("Three unequal users", UNEQUAL, 40),
     Regime("Six bursty users", SIX_BURSTY, 12, ample=True),
     Regime("Four periodic users", PERIODIC, 0),
+    Regime("Forty users", FORTY, 6, ample=True),
 ]

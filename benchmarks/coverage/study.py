@@ -50,7 +50,8 @@ def estimate(regime: Regime, seed: int) -> list[sl.Estimate]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sl.SimlibWarning)  # only the status counts as a mark
         if regime.slots is None:
-            return [sl.rare_violation(scenario, policy, b, seed, regime.rel_error, seconds=SECONDS)]
+            options = {"seconds": SECONDS, "workers": 1, "progress": False}
+            return [sl.rare_violation(scenario, policy, b, seed, regime.rel_error, **options)]
         run = sl.simulate(scenario, policy, regime.slots, seed, workers=1, progress=False)
         return [
             run.violation(b) if each == TAIL else getattr(run, each)() for each in regime.measures

@@ -187,7 +187,9 @@ def _pilot(paths: TiltedPaths, rel_error: float) -> bool:
     """Fit the shares and lengthen the lead-in until starting empty no longer matters."""
     tolerance = math.log(min(0.02, rel_error / 3))
     for attempt in range(12):
-        weights, fragile = paths.run(_PILOT_PATHS << attempt // 4, check_lead=True)
+        # The first round has no roulette yet, so it is short.
+        count = _PILOT_PATHS << attempt // 4 if attempt else _PILOT_PATHS // 3
+        weights, fragile = paths.run(count, check_lead=True)
         if fragile.size and logsumexp(fragile) - logsumexp(weights) > tolerance:
             paths.law.lead *= 2
             if not _fits(paths.law):

@@ -16,6 +16,7 @@ the first servers to older packets and do not take them back.
 Chernoff bounds choose θ and φ and rank the components. They affect speed, never the mean.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Iterator
@@ -182,6 +183,7 @@ def _scaled(components: list[Component], total: float) -> list[Component]:
     return [each._replace(share=each.share * factor) for each in components]
 
 
+@functools.lru_cache(maxsize=16)  # policies share it
 def design(scenario: Scenario, b: int) -> Mixture:
     """The mixture for a scenario: the true law alone if no way to a violation is found."""
     bounds, servers = _Bounds(scenario, b), scenario.servers

@@ -34,15 +34,16 @@ _CHUNK_WORDS = 2 * 10**6  # of links, in the smallest chunk: enough to hide its 
 
 
 class Roulette(NamedTuple):
-    """The log ceilings between which every path goes on."""
+    """The log ceilings between which every burst goes on, and the log chance for other paths."""
 
     light: float = -math.inf
     heavy: float = math.inf
+    others: float = 0.0
 
     def log_kept(self, ceiling: Floats, burst: Flags) -> Floats:
         """Each path's log chance of going on. Only a `burst` depends on its arrivals alone."""
-        small = np.clip(self.heavy - ceiling, math.log(_LEAST_KEPT), 0) * burst
-        return np.asarray(np.minimum(ceiling - self.light, 0) + small)
+        small = np.clip(self.heavy - ceiling, math.log(_LEAST_KEPT), 0)
+        return np.asarray(np.minimum(ceiling - self.light, 0) + np.where(burst, small, self.others))
 
 
 class Chunk(NamedTuple):
@@ -153,11 +154,12 @@ class TiltedPaths:
         if not logs.size:
             return
         # Flattened, because the heaviest paths are the rarest.
-        fitted = softmax(np.logaddexp.reduce(credits, axis=0) / 1.5)
-        self.law.shares = PRIOR_SHARE * self.law.prior + (1 - PRIOR_SHARE) * fitted
-        shares, top = softmax(logs), max(heaviest)
-        if shares @ shares < 0.1:  # ten effective samples
+        credit = np.logaddexp.reduce(credits, axis=0)
+        self.law.shares = PRIOR_SHARE * self.law.prior + (1 - PRIOR_SHARE) * softmax(credit / 1.5)
+        shares, self.roulette = softmax(logs), Roulette()
+        if shares @ shares < 1 / 4:  # four effective samples
             light = logs[np.searchsorted(shares.cumsum(), _LIGHT_SHARE)]
-            self.roulette = Roulette(light, max(top, logs[-1]) + 1)
-        else:
-            self.roulette = Roulette()
+            # Outages and queues are all kept once they explain 1% of the estimate.
+            others = 10 * math.sqrt(np.delete(softmax(credit), self.law.bursts[1:]).sum())
+            kept = math.log(min(max(others, 4 * _LEAST_KEPT), 1))
+            self.roulette = Roulette(light, max(*heaviest, logs[-1]) + 1, kept)
