@@ -64,7 +64,46 @@ def _float_sum(terms: Any) -> float:
     return total
 
 
+def _check_flat(flat: Any, index: int) -> None:
+    if not 0 <= index < len(flat):
+        raise IndexError("index is out of bounds; that of .flat may not be negative")
+
+
+def _check_along(array: Any, indices: Any, axis: Any) -> None:
+    size = array.size if axis is None else array.shape[axis]
+    for index in indices.flat:
+        if not -size <= index < size:
+            raise IndexError("index is out of bounds")
+
+
 class _Checked(Lower):
+    def _run(self, check: Any, *operands: Any) -> None:
+        kinds = types.none(*(self.typeof(each.name) for each in operands))
+        values = [self.loadvar(each.name) for each in operands]
+        self.context.compile_internal(self.builder, check, kinds, values)
+
+    def _check_index(self, array: Any, index: Any) -> None:
+        """numba's own check of bounds leaves out `.flat`, and `take_along_axis` below."""
+        if index is not None and isinstance(self.typeof(array.name), types.NumpyFlatType):
+            self._run(_check_flat, array, index)
+
+    def _check_bounds(self, expression: Any) -> None:
+        if expression.op in ("getitem", "static_getitem"):
+            static = expression.op == "static_getitem"
+            self._check_index(
+                expression.value, expression.index_var if static else expression.index
+            )
+        elif expression.op == "call" and not expression.vararg:
+            callee = self.typeof(expression.func.name)
+            if getattr(callee, "typing_key", None) is np.take_along_axis:
+                names = "arr", "indices", "axis"
+                given = dict(zip(names, expression.args, strict=False)) | dict(expression.kws)
+                self._run(_check_along, *(given[name] for name in names))
+
+    def lower_setitem(self, array: Any, index: Any, value: Any, signature: Any) -> Any:
+        self._check_index(array, index)
+        return super().lower_setitem(array, index, value, signature)
+
     def _require(self, holds: Any, message: str) -> None:
         with cgutils.if_unlikely(self.builder, self.builder.not_(holds)):
             self.return_exception(OverflowError, (message,), loc=self.loc)
@@ -116,6 +155,7 @@ class _Checked(Lower):
         return _OPERATIONS.get(callee.typing_key) if known else None, expression.args
 
     def lower_expr(self, target: Any, expression: Any) -> Any:
+        self._check_bounds(expression)
         if expression.op == "cast" and isinstance(target, types.Float):  # of a returned value
             self._exact(expression.value)
         name, operands = self._operation(expression)
