@@ -1,13 +1,20 @@
-"""python -m benchmarks FOLDER [slots|rates|calls|files|processes ...]"""
+"""python -m benchmarks FOLDER [slots|rates|own|calls|files|processes ...]"""
 
 import os
 import sys
 from pathlib import Path
 
-from benchmarks import calls, files, processes, rates, slots
+from benchmarks import calls, files, own_policies, processes, rates, slots
 
 os.environ["SIMLIB_PROGRESS"] = "0"
-PARTS = {"slots": slots, "rates": rates, "calls": calls, "files": files, "processes": processes}
+PARTS = {
+    "slots": slots,
+    "rates": rates,
+    "own": own_policies,
+    "calls": calls,
+    "files": files,
+    "processes": processes,
+}
 
 folder = Path(sys.argv[1])
 folder.mkdir(parents=True, exist_ok=True)

@@ -16,7 +16,7 @@ from simlib.model import (
     Scenario,
 )
 from simlib.model.fading import CQI_EFFICIENCY, cqi_rates, fading_channels, sinr_rates, sinr_to_cqi
-from simlib.policies import greedy_policy
+from simlib.policies import compiled_policy, greedy_policy
 from simlib.rare.violation import rare_violation
 from simlib.sweeps import simulate, sweep
 from simlib.theory.floor import violation_floor
@@ -40,6 +40,7 @@ __all__ = [
     "Scenario",
     "SimlibWarning",
     "channels_needed",
+    "compiled_policy",
     "cqi_rates",
     "definitions",
     "fading_channels",

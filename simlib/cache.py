@@ -45,7 +45,8 @@ def policy_key(policy: Policy) -> dict[str, Any]:
             f"policy {policy.name!r} cannot be copied, so a cache could not tell when it changes; "
             "run it with cache=None"
         )
-    return rules | {"snapshot": policy.snapshot.digest}
+    state = {"state": policy.state.digest} if policy.state else {}
+    return rules | {"snapshot": policy.snapshot.digest} | state
 
 
 def _described(source: Any) -> Any:

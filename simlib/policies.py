@@ -1,4 +1,4 @@
-"""The table of policies, and the two ways to add your own."""
+"""The table of policies, and the three ways to add your own."""
 
 import os
 import re
@@ -8,12 +8,12 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from simlib import checks, definitions, scores
+from simlib import checks, definitions, own_rules, scores
 from simlib.definitions import Definition
 from simlib.kernels.serve import Rule
 from simlib.kernels.weighted import Weight
 from simlib.snapshots.capture import CaptureError, Snapshot, snapshot
-from simlib.snapshots.compiling import signature
+from simlib.snapshots.compiling import signature, takes
 
 WINDOW = 100.0
 
@@ -25,7 +25,7 @@ class Policy:
     `function` is the readable definition, or for a greedy policy the score. `oldest_first` says
     that violations come from bursts and outages, which is what the rare-event tilt looks for.
     What runs of an own policy, and what the cache knows it by, is its `snapshot`. `weight` is its
-    form for links with rates.
+    form for links with rates. `state` is what a compiled rule's own array starts from.
     """
 
     name: str
@@ -39,6 +39,12 @@ class Policy:
     built_in: bool = field(default=True, repr=False)
     snapshot: Snapshot | None = field(default=None, repr=False)
     weight: Weight = field(default=Weight.NONE, repr=False)
+    state: Snapshot | None = field(default=None, repr=False)
+
+    @property
+    def history(self) -> float:
+        """The slots over which it averages the past, if it is shown the throughputs."""
+        return self.window if self.rule in (Rule.GREEDY, Rule.COMPILED) else 0
 
     @property
     def portable(self) -> bool:
@@ -172,6 +178,35 @@ def greedy_policy(
     return replace(policy, function=frozen.load(), snapshot=frozen, weight=weight)
 
 
+def compiled_policy(
+    rule: own_rules.OwnRule,
+    *,
+    name: str | None = None,
+    window: float = WINDOW,
+    state: own_rules.State = None,
+) -> Policy:
+    """The policy in which `rule(queues, rates, assignment)` schedules each slot, as machine code.
+
+    The rule writes a user for each server into `assignment`, which starts at -1 (idle). `rates`
+    is users x servers, 0 or 1 on ON-OFF links. As the slot's arrivals left them, it reads
+
+        queues.length[user]        Q_i
+        queues.delay(user, place)  a packet's delay; place 0 is the oldest
+        queues.throughput[user]    the running average over `window` slots, as for a score
+        queues.deadline[user]      0 if it has none
+        queues.slot                from 0 on each path, warm-up included
+
+    It may keep what it likes in `queues.state`. On each path that starts as `state`: an array, or
+    a function (users, servers) that returns one. The default is a float zero for each user.
+
+    The rule is compiled now, with the current values of the variables that it reads.
+    """
+    policy = _own(rule, name, Rule.COMPILED, checks.real("window", window, 1))
+    start = own_rules.freeze_state(state)
+    frozen = own_rules.freeze(rule, policy.name, start)
+    return replace(policy, function=frozen.load(), snapshot=frozen, state=start)
+
+
 def _captured(policy: Policy) -> Policy:
     try:
         return replace(policy, snapshot=snapshot(policy.function))
@@ -191,15 +226,13 @@ def resolve(policy: PolicyLike, capture: bool = True) -> Policy:
     if isinstance(policy, Policy):
         return policy
     if callable(policy):
-        try:
-            signature(policy).bind("delays", "connected")
-        except TypeError:
+        if not takes(policy, 2):
+            advice = "wrap a score function in greedy_policy"
+            if takes(policy, 3):
+                advice = "wrap a rule (queues, rates, assignment) in compiled_policy"
             raise TypeError(
-                f"policy must take (delays, connected), but it takes {signature(policy)}; "
-                "wrap a score function in greedy_policy"
-            ) from None
-        except ValueError:
-            pass  # compiled callables may have no signature
+                f"policy must take (delays, connected), but it takes {signature(policy)}; {advice}"
+            )
         own = _own(policy, None, Rule.GIVEN)
         return _captured(own) if capture else own
     allowed = ", ".join(row.name for row in TABLE)

@@ -1,11 +1,8 @@
 """Turn a plain Python score function into machine code for the greedy kernel."""
 
-import functools
-import inspect
 import math
 import threading
 from collections.abc import Callable
-from types import FunctionType
 from typing import Any, NamedTuple
 
 import numba
@@ -14,8 +11,8 @@ from simlib import checks
 from simlib.kernels.greedy import SCORE
 from simlib.kernels.jit import CACHE
 from simlib.snapshots.arithmetic import checked
-from simlib.snapshots.capture import CaptureError, Snapshot, snapshot
-from simlib.snapshots.compiling import compiled, signature
+from simlib.snapshots.capture import Snapshot
+from simlib.snapshots.compiling import compiled, complaint, frozen_function, signature
 
 Score = Callable[..., float]
 ARGUMENTS = ("user", "delay", "length", "throughput", "last_served", "rate", "deadline")
@@ -65,11 +62,7 @@ def _taken(score: Score) -> tuple[str, ...]:
 
 def freeze(score: Score, name: str) -> Snapshot:
     """A snapshot of a score that is known to compile, with today's values of what it reads."""
-    plain = inspect.unwrap(score, stop=lambda each: isinstance(each, FunctionType))
-    if not isinstance(plain, FunctionType | functools.partial):
-        raise TypeError(
-            f"score must be a plain function (def, lambda or partial), got {checks.show(score)}"
-        )
+    frozen = frozen_function(score, "score", name)
     fifth = [*signature(score).parameters][4:5]
     if "last_served" in _taken(score) and fifth in (["rate"], ["deadline"]):
         checks.warn(
@@ -77,17 +70,12 @@ def freeze(score: Score, name: str) -> Snapshot:
             f"to get the {fifth[0]}, write `*, {fifth[0]}`"
         )
     try:
-        frozen = snapshot(score)
-    except CaptureError as error:
-        raise TypeError(f"score {name} cannot be compiled: {error}") from None
-    try:
         machine_code(frozen)
     except Exception as error:
-        lines = [line for line in str(error).splitlines() if line and "Failed in" not in line]
         raise TypeError(
             f"score {name} cannot be compiled. It must return a number and use only "
             "numbers, arrays, math and numpy; for anything else, write a Python policy "
-            "(delays, connected) -> assignment. The compiler said:\n" + "\n".join(lines[:8])
+            "(delays, connected) -> assignment. " + complaint(error)
         ) from None
     return frozen
 

@@ -31,7 +31,7 @@ LAYERS = [
     "limits checks files interrupts progress snapshots fingerprint bundle claims",
     "model paper",
     "theory traces definitions kernels",
-    "scores policies",
+    "scores own_rules policies",
     "engine",
     "estimates runs frames lemmas timing",
     "cache workers sweeps rare dimensioning",

@@ -9,6 +9,7 @@ import numpy as np
 
 from simlib import limits, scores
 from simlib.engine.draws import Draws, Seed, private_modules
+from simlib.engine.driven import Driver
 from simlib.engine.interpreted import Interpreter
 from simlib.engine.sources import rate_rows, unpack_links
 from simlib.kernels.backlog import END, NOW, Counts, compact, empty_backlog
@@ -64,12 +65,13 @@ class Downlink:
         address = self.score.address if self.score else 0
         self.scoring = new_scoring(deadlines, address, policy.window)
         self.carried = np.zeros((0, cell.servers), np.uint16)  # by each server, if recorded
-        if policy.snapshot and not greedy:  # a fresh copy, so no state passes between pieces
+        given, compiled = policy.rule == Rule.GIVEN, policy.rule == Rule.COMPILED
+        if policy.snapshot and given:  # a fresh copy, so no state passes between pieces
             stand_ins = None if seed is None else private_modules(seed)
             policy = replace(policy, function=policy.snapshot.load(stand_ins))
-        given = policy.rule == Rule.GIVEN
+        self.driver = Driver(policy, users, cell.servers, tick, seed) if compiled else None
         self.interpreter = Interpreter(policy, self.deadlines, tick) if given else None
-        self.draws = None if seed is None or policy.built_in else Draws(seed, not greedy)
+        self.draws = None if seed is None or policy.built_in else Draws(seed, given)
 
     def pending(self) -> Counts:
         """Each user's waiting packets and batches that may yet be sent in time."""
@@ -121,6 +123,10 @@ class Downlink:
         deadlines = self.deadlines if self.deadlines.any or self.weights else None
         state = self.backlog, self.pool, self.scoring, deadlines, self.stages, self.weights
         with self.draws.in_use() if self.draws else contextlib.nullcontext():
+            if self.driver:
+                system = self.backlog, self.pool, self.scoring, self.deadlines
+                self.driver.run(system, block, period, (max_delay, assignments, self.carried))
+                return max_delay, assignments
             if self.interpreter:
                 self.interpreter.choose(block, int(self.backlog.marks[NOW]), period, assignments)
             if self.weights and not len(block.rates):

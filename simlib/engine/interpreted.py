@@ -22,10 +22,16 @@ def decide(policy: Policy, delays: Delays, connected: Connected, slot: int) -> A
     except Exception as error:
         error.add_note(f"raised by policy {policy.name!r} in slot {slot}")
         raise
-    return _legal(answer, lengths, connected, f"policy {policy.name!r}, slot {slot}")
+    return legal(answer, lengths, connected, place(policy, slot))
 
 
-def _legal(answer: Any, lengths: Assignment, connected: Connected, where: str) -> Assignment:
+def place(policy: Policy, slot: int) -> str:
+    """How an error in a slot begins."""
+    return f"policy {policy.name!r}, slot {slot}"
+
+
+def legal(answer: Any, lengths: Assignment, connected: Connected, where: str) -> Assignment:
+    """The answer as an assignment, or an error that says why it is none."""
     users, servers = connected.shape
     expected = f"one queue index (or -1) for each of the {servers} servers"
     raw = checks.numeric(f"{where}: the assignment", answer, expected)

@@ -4,6 +4,7 @@ The cut depends on the scenario and the number of slots alone. So the numbers do
 how many workers there are, on which finishes first, or on what else is in a sweep.
 """
 
+import itertools
 import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
@@ -128,7 +129,15 @@ def added(totals: list[Tally] | None, piece: Piece, tally: Tally) -> list[Tally]
 
 def compile_kernels(policies: Sequence[Policy], scenarios: Iterable[Scenario] = ()) -> None:
     """Compile or load what these policies need now, in the thread that hears Ctrl-C."""
-    compiled = [policy for policy in policies if policy.rule != Rule.GIVEN] or TABLE[:1]
+    scenarios = list(scenarios)
+    rules = [policy for policy in policies if policy.rule == Rule.COMPILED]
+    for policy, scenario in itertools.product(rules, scenarios[:1]):
+        # No slot is run: a rule may suit only its own scenario, and may be slow.
+        block = next(Source(scenario, 0).blocks(1))
+        Downlink(policy, scenario).run(block._replace(ends=block.ends[:0]))
+    compiled = [each for each in policies if each.rule not in (Rule.GIVEN, Rule.COMPILED)]
+    if not compiled and len(rules) < len(policies):
+        compiled = [TABLE[0]]  # whose kernel counts for Python policies
     kinds = {
         (type(each.arrivals), type(each.channels), each.top_rate > 1, each.deadline is None): each
         for each in scenarios

@@ -30,6 +30,7 @@ class Rule(IntEnum):
     GREEDY = 6
     GIVEN = 7  # the assignments were chosen in Python
     WEIGHTED = 8  # it has no form for ON-OFF links, which it takes as rates of 0 and 1
+    COMPILED = 9  # a user's rule, which `drive` runs
 
 
 class Block(NamedTuple):
@@ -43,7 +44,7 @@ class Block(NamedTuple):
 
 
 @inline
-def _admit(backlog: Backlog, block: Block, t: int, now: int, words: int) -> int:
+def admit(backlog: Backlog, block: Block, t: int, now: int, words: int) -> int:
     """Queue slot t's arrivals and return W(t)."""
     first, end = backlog.marks[FIRST], backlog.marks[END]
     while first < end and not backlog.packets[np.uint32(first)]:
@@ -72,7 +73,8 @@ def _record(pool: Pool, assignments: Assignments, t: int) -> None:
 
 
 @inline
-def _restart(backlog: Backlog, scoring: Scoring) -> None:
+def restart(backlog: Backlog, scoring: Scoring) -> None:
+    """Empty the queues and forget their history."""
     backlog.marks[FIRST] = backlog.marks[END] = 0
     for user in range(len(backlog.length)):
         backlog.length[user] = scoring.last_served[user] = 0
@@ -121,8 +123,8 @@ def serve(
     for t in range(len(max_delay)):
         now, culprit = backlog.marks[NOW], -1
         if period and t % period == 0:
-            _restart(backlog, scoring)
-        max_delay[t] = _admit(backlog, block, t, now, len(pool.free))
+            restart(backlog, scoring)
+        max_delay[t] = admit(backlog, block, t, now, len(pool.free))
         if stages is not None:
             (matching, rule), links, free = stages, block.links[t], servers
             for word in range(len(pool.free)):

@@ -11,8 +11,9 @@ from numba.core.dispatcher import Dispatcher
 from numba.extending import overload
 from numba.np.ufunc.dufunc import DUFunc
 
+from simlib import checks
 from simlib.snapshots.arithmetic import checked
-from simlib.snapshots.capture import Snapshot, unpack_jitted
+from simlib.snapshots.capture import CaptureError, Snapshot, snapshot, unpack_jitted
 from simlib.snapshots.libraries import is_library, is_library_module
 from simlib.snapshots.reading import reads
 
@@ -29,6 +30,37 @@ def signature(function: Any) -> inspect.Signature:
     if isinstance(inner, functools.partial):  # without what `update_wrapper` put on it
         return inspect.signature(functools.partial(inner.func, *inner.args, **inner.keywords))
     return inspect.signature(inner, follow_wrapped=False)
+
+
+def takes(function: Any, count: int) -> bool:
+    """Whether a callable accepts this many positional arguments."""
+    try:
+        signature(function).bind(*range(count))
+    except TypeError:
+        return False
+    except ValueError:
+        pass  # compiled callables may have no signature
+    return True
+
+
+def frozen_function(function: Any, kind: str, name: str) -> Snapshot:
+    """A snapshot of a score or a rule that is to be compiled."""
+    plain = inspect.unwrap(function, stop=lambda each: isinstance(each, FunctionType))
+    if not isinstance(plain, FunctionType | functools.partial):
+        raise TypeError(
+            f"{kind} must be a plain function (def, lambda or partial), got {checks.show(function)}"
+        )
+    try:
+        return snapshot(function)
+    except CaptureError as error:
+        raise TypeError(f"{kind} {name} cannot be compiled: {error}") from None
+
+
+def complaint(error: Exception) -> str:
+    """The start of numba's long message, and the first line of the user's code that it shows."""
+    lines = [line for line in str(error).splitlines() if line.strip() and "Failed in" not in line]
+    places = [line for line in lines[8:] if line.startswith('File "') and "numba" not in line]
+    return "\n".join(["The compiler said:", *lines[:8], *places[:1]])
 
 
 def _spelled_out(partial: functools.partial[Any]) -> FunctionType:

@@ -1,0 +1,189 @@
+"""The slot loop for a user's compiled rule. It is apart from `serve`, which so compiles no more."""
+
+import os
+from typing import Any, NamedTuple
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numpy.typing import NDArray
+
+from simlib.kernels.backlog import NOW, Backlog, Counts, signed
+from simlib.kernels.bits import Words, bit
+from simlib.kernels.deadlines import Deadlines, expire
+from simlib.kernels.greedy import Scoring, remember
+from simlib.kernels.jit import inline, intrinsic, kernel, short_loop
+from simlib.kernels.serve import Assignments, Block, admit, restart
+from simlib.kernels.servers import Pool, row
+from simlib.kernels.view import consult, log_of
+from simlib.kernels.weighted import Rates, carry
+
+_second: Any = types.ExternalFunction(
+    "_time64" if os.name == "nt" else "time", types.int64(types.intp)
+)
+
+
+class Desk(NamedTuple):
+    """A compiled rule and what it works on.
+
+    These are copies that the engine never reads, since numba lets some writes, as by `.flat`,
+    through to a read-only array.
+    """
+
+    address: int
+    slot: Counts  # one entry: the slots since the path began
+    length: Counts
+    throughput: NDArray[np.float64]
+    deadline: Counts
+    rates: Counts  # users x servers
+    cells: Counts  # the same memory, flat and padded
+    assignment: Counts
+    state: NDArray[Any]
+    state_bytes: NDArray[np.uint8]  # the same memory
+    start_bytes: NDArray[np.uint8]
+    cursors: Counts
+    asked: Counts
+
+
+def new_desk(address: int, users: int, servers: int, start: NDArray[Any]) -> Desk:
+    """The desk before the first slot."""
+    room = np.zeros(users * servers + 16, np.int64)
+    cells = room[-room.ctypes.data % 64 // 8 :]  # begins a cache line
+    state = start.copy()
+    return Desk(
+        address=address,
+        slot=np.zeros(1, np.int64),
+        length=np.zeros(users, np.int64),
+        throughput=np.zeros(users),
+        deadline=np.zeros(users, np.int64),
+        rates=cells[: users * servers].reshape(users, servers),
+        cells=cells,
+        assignment=np.zeros(servers, np.int64),
+        state=state,
+        state_bytes=state.reshape(-1).view(np.uint8),
+        start_bytes=start.flatten().view(np.uint8),
+        cursors=np.zeros(2 * users, np.int64),
+        asked=np.zeros(2, np.int64),
+    )
+
+
+@intrinsic
+def _spread(typing: Any, cells: Any, at: Any, links: Any, octet: Any) -> Any:
+    """Write the eight bits of one byte of `links` to eight cells, in one step."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        target = context.make_array(cells)(context, builder, args[0]).data
+        source = context.make_array(links)(context, builder, args[2]).data
+        octets = builder.bitcast(source, ir.IntType(8).as_pointer())
+        flags = builder.load(builder.gep(octets, [args[3]]))
+        wide = ir.VectorType(ir.IntType(64), 8)
+        values = builder.zext(builder.bitcast(flags, ir.VectorType(ir.IntType(1), 8)), wide)
+        place = builder.bitcast(builder.gep(target, [args[1]]), wide.as_pointer())
+        builder.store(values, place, align=8)
+
+    return types.void(cells, types.int64, links, types.int64), build
+
+
+@inline
+def _show_links(desk: Desk, links: Words, words: int) -> None:
+    users, servers = desk.rates.shape
+    for user in range(users):  # what runs over a row's end is overwritten by the next row
+        for octet in range((servers + 7) >> 3):
+            short_loop()
+            _spread(desk.cells, user * servers + 8 * octet, links, 8 * words * user + octet)
+
+
+@inline
+def _copy(target: NDArray[Any], source: NDArray[Any], count: int) -> None:
+    for index in range(count):
+        target[np.uint64(index)] = source[np.uint64(index)]
+
+
+@inline
+def _show(desk: Desk, backlog: Backlog, pool: Pool, scoring: Scoring, block: Block, t: int) -> None:
+    users, servers = desk.rates.shape
+    _copy(desk.length, backlog.length, users)
+    _copy(desk.throughput, scoring.throughput, users)
+    for user in range(users):
+        desk.deadline[np.uint64(user)] = max(scoring.deadlines[np.uint64(user)], 0)
+    for server in range(servers):
+        desk.assignment[np.uint64(server)] = -1
+    if len(block.rates):
+        _copy(desk.cells, block.rates[t], users * servers)
+    else:
+        _show_links(desk, block.links[t], len(pool.free))
+
+
+@inline
+def _rate(pool: Pool, block: Block, t: int, user: Any, server: int, servers: int) -> int:
+    if len(block.rates):
+        return signed(block.rates[t, np.uint64(user * servers + server)])
+    return signed(row(block.links[t], pool, user, server >> 6) & bit(server) != 0)
+
+
+@inline
+def _is_legal(desk: Desk, backlog: Backlog, pool: Pool, block: Block, t: int) -> bool:
+    """The test of `engine.interpreted.legal`, which words the error."""
+    (users, servers), left = desk.rates.shape, desk.length
+    _copy(left, backlog.length, users)
+    for server in range(servers):
+        given = desk.assignment[server]
+        if given != -1:
+            if not 0 <= given < users:
+                return False
+            user = np.uint32(given)
+            rate = _rate(pool, block, t, user, server, servers)
+            if not rate or left[user] <= 0:
+                return False
+            left[user] -= rate
+    return True
+
+
+@kernel
+def drive(
+    backlog: Backlog,
+    pool: Pool,
+    scoring: Scoring,
+    deadlines: Deadlines,
+    desk: Desk,
+    block: Block,
+    first: int,
+    period: int,
+    max_delay: Counts,
+    assignments: Assignments,
+    carried: Rates,
+) -> tuple[int, bool]:
+    """`serve` from slot `first` of a block on, for a second at most, so that a run can be stopped.
+
+    Returns the slot that it reached, and whether that is because its schedule is illegal.
+    """
+    servers, began = len(desk.assignment), _second(0)
+    for t in range(first, len(max_delay)):
+        now = backlog.marks[NOW]
+        if period and t % period == 0:
+            restart(backlog, scoring)
+            _copy(desk.state_bytes, desk.start_bytes, len(desk.start_bytes))
+            desk.slot[0] = 0
+        max_delay[t] = admit(backlog, block, t, now, len(pool.free))
+        _show(desk, backlog, pool, scoring, block, t)
+        log = log_of(backlog, desk.cursors, desk.asked, now)
+        queues = desk.length, desk.throughput, desk.deadline, desk.slot[0], desk.state, log
+        consult(desk.address, queues, desk.rates, desk.assignment)
+        if not _is_legal(desk, backlog, pool, block, t):
+            return t, True
+        for server in range(servers):
+            if desk.assignment[server] >= 0:
+                user = np.uint32(desk.assignment[server])
+                rate = _rate(pool, block, t, user, server, servers)
+                packets = carry(backlog, pool, scoring, user, rate, now)
+                if len(assignments):
+                    assignments[t, server] = user
+                if len(carried):
+                    carried[t, server] = packets
+        remember(pool, scoring)
+        expire(backlog, deadlines, now)
+        backlog.marks[NOW] = now + 1
+        desk.slot[0] += 1
+        if _second(0) != began:
+            return t + 1, False
+    return len(max_delay), False
