@@ -146,12 +146,14 @@ class Recorder:
 
     def _waiting(self) -> Histogram:
         backlog = self.downlink.backlog
-        live = backlog.marks[FIRST] + np.flatnonzero(
-            backlog.packets[backlog.marks[FIRST] : backlog.marks[END]]
-        )
-        bins = np.searchsorted(BIN_STARTS, backlog.marks[NOW] - backlog.slot[live], "right") - 1
-        cells = bins * len(backlog.length) + backlog.user[live]
-        return _merged([np.array([(cells + 1) * BATCHES - 1, backlog.packets[live]])])
+        live, users = slice(*backlog.marks[[FIRST, END]]), len(backlog.length)
+        # The log is in order of arrival, so each bin is one stretch of it, the oldest first.
+        ends = np.searchsorted(backlog.slot[live], backlog.marks[NOW] - BIN_STARTS[::-1], "right")
+        cells = np.repeat(np.arange(len(ends) - 2, -1, -1) * users, np.diff(ends))
+        cells += backlog.user[live]
+        counts = np.bincount(cells, backlog.packets[live]).astype(np.int64)
+        cells = np.flatnonzero(counts)
+        return np.array([(cells + 1) * BATCHES - 1, counts[cells]])
 
     def tally(self, arrived: int) -> Tally:
         """The counts, once the warm-up and every batch are closed."""
