@@ -228,9 +228,8 @@ def _paths(job: _Job) -> tuple[TiltedPaths, bool]:
     scenario, b, seed, *_ = job.point
     mixture = design(scenario, b)
     law = TiltedLaw(scenario, b, mixture, 0)
-    history = job.policy.window if job.policy.rule == Rule.GREEDY else 0
     forgetting = 10 * relaxation_time(scenario) - law.longest - b
-    law.lead = math.ceil(max(16, 5 * source_memory(scenario), 3 * history, forgetting))
+    law.lead = math.ceil(max(16, 5 * source_memory(scenario), 3 * job.policy.history, forgetting))
     return TiltedPaths(law, job.policy, seed, job.run), mixture.complete
 
 
