@@ -10,7 +10,7 @@ import nbval.kernel
 import pytest
 from jupyter_client import KernelManager
 
-from simlib.build import kernel_address
+from simlib.cli.build import kernel_address
 
 os.environ["SIMLIB_PROGRESS"] = "0"  # a bar appears only on a slow run, so it cannot be compared
 matplotlib.use("agg")

@@ -1,8 +1,7 @@
 """Simulator and theory for delay scheduling in multi-channel downlinks (arXiv:1212.1638)."""
 
 from simlib import definitions, paper
-from simlib.checks import SimlibWarning
-from simlib.dimensioning import channels_needed, users_admitted
+from simlib.basics.checks import SimlibWarning
 from simlib.engine.paths import replay, sample_path, schedule
 from simlib.estimates import Estimate
 from simlib.model import (
@@ -17,6 +16,7 @@ from simlib.model import (
 )
 from simlib.model.fading import CQI_EFFICIENCY, cqi_rates, fading_channels, sinr_rates, sinr_to_cqi
 from simlib.policies import compiled_policy, greedy_policy
+from simlib.rare.dimensioning import channels_needed, users_admitted
 from simlib.rare.violation import rare_violation
 from simlib.sweeps import simulate, sweep
 from simlib.theory.floor import violation_floor

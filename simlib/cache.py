@@ -13,10 +13,11 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from simlib import checks, engine, paper
+from simlib import engine, paper
+from simlib.basics import checks
+from simlib.basics.files import write_atomically
 from simlib.engine.pieces import Piece, run_piece
 from simlib.engine.tally import HISTOGRAMS, Tally, plain_fields
-from simlib.files import write_atomically
 from simlib.model import Trace
 from simlib.policies import Policy
 

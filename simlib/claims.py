@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from simlib.files import write_atomically
+from simlib.basics.files import write_atomically
 
 HOLDS, DIFFERS, UNDECIDED = "holds", "differs", "cannot be decided at finite n"
 TOO_NOISY = "too few slots to decide"

@@ -15,7 +15,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from simlib import paper, plots
-from simlib.checks import SimlibWarning
+from simlib.basics.checks import SimlibWarning
 from simlib.engine.paths import schedule
 from simlib.model import IidChannels, Scenario
 from simlib.policies import TABLE, Policies, Policy, PolicyLike, resolve, resolve_all

@@ -19,7 +19,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from simlib import checks, definitions, estimates
+from simlib import definitions, estimates
+from simlib.basics import checks
 from simlib.definitions import Connected
 from simlib.engine.paths import sample_slots, schedule_packets
 from simlib.kernels.backlog import Counts

@@ -1,6 +1,6 @@
 """The settings of the paper's simulation section (Section V)."""
 
-from simlib import checks
+from simlib.basics import checks
 from simlib.model import IidArrivals, IidChannels, MarkovArrivals, MarkovChannels, Scenario
 
 ARRIVALS = MarkovArrivals(batch=5, transition=[[0.5, 0.5], [0.1, 0.9]])

@@ -14,14 +14,15 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from simlib import checks, plots, progress
-from simlib.bundle import PRESETS, bundled
-from simlib.files import write_atomically
+from simlib import plots
+from simlib.basics import checks, progress
+from simlib.basics.bundle import PRESETS, bundled
+from simlib.basics.files import write_atomically
 from simlib.model import Scenario
 from simlib.policies import Policies
 from simlib.runs import labelled_scenarios
 from simlib.sweeps import sweep
-from simlib.workers import dask_client
+from simlib.sweeps.workers import dask_client
 
 FORMAT = 1
 T = TypeVar("T")

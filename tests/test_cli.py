@@ -9,8 +9,8 @@ import pytest
 from jupyter_client.provisioning import LocalProvisioner
 
 import simlib as sl
-from simlib import build, bundle
-from simlib.cli import main
+from simlib.basics import bundle
+from simlib.cli import build, main
 from tests.helpers import is_running, python, wait_until
 
 

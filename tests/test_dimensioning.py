@@ -7,7 +7,8 @@ import pytest
 from scipy import stats
 
 import simlib as sl
-from simlib import dimensioning, limits
+from simlib.basics import limits
+from simlib.rare import dimensioning
 from simlib.rare.estimator import RareEstimate
 
 CELL = sl.Scenario(4, sl.IidArrivals(1, 0.1), sl.IidChannels(0.9))

@@ -11,9 +11,11 @@ import numba
 import pytest
 
 import simlib as sl
-from simlib import interrupts, sweeps, workers
-from simlib.progress import progress_bar
-from simlib.workers import Task, run_tasks
+from simlib import sweeps
+from simlib.basics import interrupts
+from simlib.basics.progress import progress_bar
+from simlib.sweeps import workers
+from simlib.sweeps.workers import Task, run_tasks
 from tests.helpers import wait_until
 
 
@@ -89,7 +91,13 @@ def test_an_interrupt_at_every_line_in_turn(failing, monkeypatch):
         assert interrupted, sent
         assert signal.getsignal(signal.SIGINT) is signal.default_int_handler, sent
         wait_until(lambda: not our_threads(), 10)
-    assert {"simlib.workers", "simlib.interrupts", "tqdm.std", "threading", __name__} <= files
+    assert {
+        "simlib.sweeps.workers",
+        "simlib.basics.interrupts",
+        "tqdm.std",
+        "threading",
+        __name__,
+    } <= files
 
 
 def test_an_interrupt_is_not_swallowed_by_a_finaliser():

@@ -6,7 +6,7 @@ import pytest
 
 import simlib as sl
 from simlib import definitions
-from simlib.fingerprint import fingerprint
+from simlib.policies.snapshots.capture import snapshot
 
 SMALL = sl.paper.heterogeneous(6)
 
@@ -137,7 +137,7 @@ def test_policies_from_a_notebook_cell_are_swept_on_several_cores():
 def defined(source, **values):
     space = {"__name__": "__main__", "np": np, "functools": functools, **values}
     exec(source, space)
-    return fingerprint(space["policy"])
+    return snapshot(space["policy"]).digest
 
 
 @pytest.mark.parametrize(
@@ -162,4 +162,4 @@ def test_any_edit_makes_a_new_policy_and_a_comment_does_not(source):
 
 
 def test_definitions_have_distinct_fingerprints():
-    assert fingerprint(definitions.d_ssg) != fingerprint(definitions.q_ssg)
+    assert snapshot(definitions.d_ssg).digest != snapshot(definitions.q_ssg).digest

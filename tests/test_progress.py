@@ -5,7 +5,7 @@ import re
 import pytest
 
 import simlib as sl
-from simlib import progress
+from simlib.basics import progress
 from simlib.study import Study
 
 

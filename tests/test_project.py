@@ -28,15 +28,15 @@ NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 
 # A module may import from its own layer and from earlier ones.
 LAYERS = [
-    "limits checks files interrupts progress snapshots fingerprint bundle claims",
+    "basics",
     "model paper",
     "theory traces definitions kernels",
-    "scores own_rules policies",
+    "policies",
     "engine",
     "estimates runs frames lemmas timing",
-    "cache workers sweeps rare dimensioning",
+    "cache sweeps rare",
     "plots",
-    "study explorer build cli __init__",
+    "claims study explorer cli __init__",
 ]
 
 

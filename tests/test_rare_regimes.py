@@ -13,7 +13,7 @@ from simlib.rare.known import impossible
 from simlib.rare.mixture import design
 from simlib.rare.paths import Roulette, TiltedPaths
 from simlib.rare.tilted import TiltedLaw
-from simlib.workers import in_turn
+from simlib.sweeps.workers import in_turn
 from tests.helpers import agree
 
 ALWAYS_ON = sl.IidChannels(1)

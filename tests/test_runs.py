@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 import simlib as sl
-from simlib import estimates, limits
+from simlib import estimates
+from simlib.basics import limits
 from tests.helpers import REFERENCE
 
 VIOLATIONS = pd.read_csv(REFERENCE / "violation.csv")

@@ -17,10 +17,9 @@ import pytest
 
 import simlib as sl
 from simlib import definitions
-from simlib.checks import SimlibWarning
-from simlib.fingerprint import fingerprint
-from simlib.snapshots.capture import snapshot
-from simlib.snapshots.libraries import is_library
+from simlib.basics.checks import SimlibWarning
+from simlib.policies.snapshots.capture import snapshot
+from simlib.policies.snapshots.libraries import is_library
 from tests.helpers import ROOT
 
 CELLS = [sl.paper.heterogeneous(8), sl.paper.heterogeneous(6)]
@@ -123,15 +122,15 @@ def test_a_setting_is_captured_however_it_is_reached(mine, source):
 
 
 def test_keys_ignore_the_process_comments_and_unrelated_settings(mine, tmp_path):
-    here = [fingerprint(cell(source, mine=mine, config=mine.config)) for source in WAYS]
+    here = [snapshot(cell(source, mine=mine, config=mine.config)).digest for source in WAYS]
     script = f"""
 import functools, numpy as np, mine.rules
-from simlib.fingerprint import fingerprint
+from simlib.policies.snapshots.capture import snapshot
 mine.config.OTHER = 5
 for source in {WAYS!r}:
     space = dict(__name__="__main__", np=np, functools=functools, mine=mine, config=mine.config)
     exec("# moved\\n\\n" + source, space)
-    print(fingerprint(space["f"]))
+    print(snapshot(space["f"]).digest)
 """
     paths = os.pathsep.join(map(str, (ROOT, tmp_path)))
     environment = os.environ | {"PYTHONHASHSEED": "7", "PYTHONPATH": paths}

@@ -16,7 +16,8 @@ import psutil
 import pytest
 
 import simlib as sl
-from simlib import cache, engine, files, sweeps
+from simlib import cache, engine, sweeps
+from simlib.basics import files
 from simlib.engine.pieces import Piece, plan, run_piece
 from simlib.rare.violation import rare_sweep, stored_estimate
 from tests.helpers import REFERENCE, is_running, python, wait_until

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from simlib import limits, scores
+from simlib.basics import limits
 from simlib.engine.draws import Draws, Seed, private_modules
 from simlib.engine.driven import Driver
 from simlib.engine.interpreted import Interpreter
@@ -19,7 +19,7 @@ from simlib.kernels.serve import Assignments, Block, Rule, serve
 from simlib.kernels.servers import new_pool
 from simlib.kernels.weighted import Weight, new_weights
 from simlib.model import Scenario
-from simlib.policies import Policy
+from simlib.policies import Policy, scores
 
 Tick = Callable[[int], None]  # told of slots done; raises to stop the run
 

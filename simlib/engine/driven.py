@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-from simlib import own_rules
 from simlib.engine.draws import Seed, private_modules
 from simlib.engine.interpreted import legal, place
 from simlib.engine.sources import unpack_links
@@ -11,7 +10,7 @@ from simlib.kernels.backlog import Backlog, Counts
 from simlib.kernels.drive import drive, new_desk
 from simlib.kernels.serve import Block
 from simlib.kernels.view import NoSuchPacketError
-from simlib.policies import Policy
+from simlib.policies import Policy, own_rules
 
 
 class Driver:

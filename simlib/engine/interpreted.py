@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from simlib import checks
+from simlib.basics import checks
 from simlib.definitions import Assignment, Connected, Delays
 from simlib.engine.sources import unpack_links
 from simlib.kernels.deadlines import Deadlines

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from simlib import checks, limits
+from simlib.basics import checks, limits
 from simlib.definitions import Assignment, Connected, Delays, packet_order
 from simlib.engine.downlink import Cell, Downlink
 from simlib.engine.interpreted import decide

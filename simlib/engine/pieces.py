@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from simlib import checks, limits, paper
+from simlib import paper
+from simlib.basics import checks, limits
 from simlib.engine.downlink import Downlink, Tick, ignore
 from simlib.engine.sources import Source
 from simlib.engine.tally import BATCHES, Recorder, Tally

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
-from simlib import checks, limits
+from simlib.basics import checks, limits
 from simlib.model.laws import Chains, Law, Laws, two_state_laws
 from simlib.model.parameters import each_user, markov_chains, per_user, two_by_two
 

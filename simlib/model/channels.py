@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from simlib import checks, limits
+from simlib.basics import checks, limits
 from simlib.model.laws import Chains, Law, Laws, two_state_laws
 from simlib.model.parameters import (
     each_user,

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
-from simlib import checks, limits
+from simlib.basics import checks, limits
 from simlib.model.channels import RateChannels
 from simlib.model.laws import Floats
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from simlib import interrupts
+from simlib.basics import interrupts
 
 Floats = NDArray[np.float64]
 

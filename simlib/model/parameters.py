@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from simlib import checks
+from simlib.basics import checks
 from simlib.model.laws import Chains, Floats, recurrent
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from simlib import checks, limits
+from simlib.basics import checks, limits
 from simlib.model.arrivals import Arrivals, MarkovArrivals, Traffic
 from simlib.model.channels import Channels, Links, MarkovChannels
 from simlib.model.laws import Floats, Law, Laws

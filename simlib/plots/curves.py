@@ -10,7 +10,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
-from simlib import checks
+from simlib.basics import checks
 from simlib.estimates import OK
 from simlib.plots.style import BACKDROP, GREY, label, look
 from simlib.runs.measures import MEASURES

@@ -8,7 +8,7 @@ from typing import Any
 import matplotlib.pyplot as plt
 from matplotlib.figure import Figure
 
-from simlib.files import write_atomically
+from simlib.basics.files import write_atomically
 from simlib.policies import TABLE
 
 # Okabe and Ito's colours, then Paul Tol's muted set: both are safe for colour-blind readers.

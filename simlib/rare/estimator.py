@@ -40,9 +40,9 @@ from simlib.rare.mixture import design
 from simlib.rare.paths import TiltedPaths
 from simlib.rare.tilted import TiltedLaw
 from simlib.runs import Run
+from simlib.sweeps.workers import Spread, Task, in_turn
 from simlib.theory.mixing import has_phases
 from simlib.theory.region import overload, relaxation_time, source_memory
-from simlib.workers import Spread, Task, in_turn
 
 VERSION = 3  # raised whenever an estimate changes, so that cached ones are not reused
 UNVERIFIED = "unverified tilt"

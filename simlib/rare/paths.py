@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from simlib import limits
+from simlib.basics import limits
 from simlib.engine.downlink import Downlink, Tick
 from simlib.engine.samplers import Flags, SenderList
 from simlib.engine.sources import block_slots
@@ -25,7 +25,7 @@ from simlib.kernels.serve import Block, Rule
 from simlib.model import Floats
 from simlib.policies import Policy
 from simlib.rare.tilted import Arrived, TiltedLaw, log_sum
-from simlib.workers import Task
+from simlib.sweeps.workers import Task
 
 PRIOR_SHARE = 0.25  # kept however well the fitted shares seem to do
 _LIGHT_SHARE = 0.3  # of the estimate lies under the weight where thinning starts: 9% more variance

@@ -9,18 +9,18 @@ from typing import Any
 
 import pandas as pd
 
-from simlib import checks
+from simlib.basics import checks
+from simlib.basics.progress import progress_bar
 from simlib.cache import Arrays, Cache, Folder, key_of, policy_key
 from simlib.engine.downlink import ignore
 from simlib.estimates import NO_STEADY_STATE
 from simlib.model import Scenario
 from simlib.policies import Policies, Policy, PolicyLike, resolve, resolve_all
-from simlib.progress import progress_bar
 from simlib.rare import estimator
 from simlib.rare.estimator import UNVERIFIED, Point, RareEstimate, measure
 from simlib.runs import checked_thresholds, labelled_scenarios
+from simlib.sweeps.workers import Task, checked_executor, checked_workers, run_tasks, spreading
 from simlib.theory.region import overload
-from simlib.workers import Task, checked_executor, checked_workers, run_tasks, spreading
 
 Case = tuple[Point, Policy]
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from simlib import checks
+from simlib.basics import checks
 from simlib.model import NO_DEADLINE, Scenario
 
 Users = int | Iterable[int] | slice | None

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from simlib import checks, estimates
+from simlib import estimates
+from simlib.basics import checks
 from simlib.engine.tally import BATCHES, BIN_STARTS, Histogram, Tally
 from simlib.estimates import FEW_EPISODES, NO_VIOLATION, Batched, Estimate
 from simlib.kernels.backlog import EXACT_DELAYS

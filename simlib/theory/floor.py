@@ -16,7 +16,7 @@ import math
 import numpy as np
 from scipy import special
 
-from simlib import checks
+from simlib.basics import checks
 from simlib.model import Chains, Floats, Scenario
 from simlib.theory.cumulants import bounded, decay_tilt, perron, saturated
 from simlib.theory.rates import common_source

@@ -8,7 +8,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from simlib import checks
+from simlib.basics import checks
 from simlib.model import Arrivals, Chains, Floats, MarkovArrivals
 from simlib.theory.cumulants import (
     LARGEST_TILT,

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from simlib import checks
+from simlib.basics import checks
 from simlib.model import NO_DEADLINE, Chains, Floats, Scenario, Trace
 from simlib.theory.weighting import weighings
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from simlib import checks, limits
+from simlib.basics import checks, limits
 from simlib.traces import layout
 from simlib.traces.logs import Log, Where, sources, text_of
 from simlib.traces.names import QUALITY, Name, matches, plain_name, says

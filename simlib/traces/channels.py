@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from simlib import checks, limits
+from simlib.basics import checks, limits
 from simlib.model.fading import sinr_rates
 from simlib.traces.layout import is_time
 from simlib.traces.links import HOLD, Levels, Rates, Scale, array_levels, hold

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import ArrayLike
 
-from simlib import checks
+from simlib.basics import checks
 from simlib.model import Chains, Floats, MarkovArrivals, arrival_trace
 from simlib.theory.cumulants import LARGEST_TILT, log_mgf
 

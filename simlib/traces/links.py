@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from simlib import checks, limits
+from simlib.basics import checks, limits
 from simlib.traces.names import Name, natural_key
 from simlib.traces.text import BLOCK
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from simlib import checks
+from simlib.basics import checks
 from simlib.traces.names import matches, natural_key, plain_name, says
 from simlib.traces.tables import Table, trimmed
 from simlib.traces.text import MISSING, SPACES, Text, frame_text, read_text

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from simlib import checks
+from simlib.basics import checks
 from simlib.traces.names import Name, matches, natural_key, says
 from simlib.traces.text import SPACES, WHOLE, Text, is_blank, tally
 from simlib.traces.times import is_stamp

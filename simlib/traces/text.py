@@ -15,7 +15,7 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from simlib import checks, limits
+from simlib.basics import checks, limits
 
 PathLike = str | os.PathLike[str]
 SPACES = " "  # as a delimiter: any run of white space

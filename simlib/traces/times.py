@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from simlib import checks
+from simlib.basics import checks
 from simlib.kernels.backlog import Counts
 from simlib.traces.text import Text
 from simlib.traces.values import Column, Numbers, floats

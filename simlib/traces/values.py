@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from simlib import checks
+from simlib.basics import checks
 from simlib.model import Floats
 from simlib.traces.text import GAP, Text
 

@@ -8,7 +8,8 @@ from typing import Any
 
 import pandas as pd
 
-from simlib import checks
+from simlib.basics import checks
+from simlib.basics.progress import progress_bar
 from simlib.cache import Cache, Folder, key_of, packed, policy_key
 from simlib.engine.pieces import Piece, added, plan, run_piece
 from simlib.engine.tally import Tally
@@ -16,12 +17,11 @@ from simlib.kernels.backlog import EXACT_DELAYS
 from simlib.kernels.serve import Rule
 from simlib.model import Scenario
 from simlib.policies import Policies, Policy, PolicyLike, resolve, resolve_all
-from simlib.progress import progress_bar
 from simlib.runs import Run, checked_thresholds, columns, labelled_scenarios
 from simlib.runs.arguments import Users, selected, with_deadlines
 from simlib.runs.measures import MEASURES
+from simlib.sweeps.workers import Task, checked_executor, checked_workers, run_tasks
 from simlib.theory.region import overload
-from simlib.workers import Task, checked_executor, checked_workers, run_tasks
 
 
 def _tallies(

@@ -20,11 +20,12 @@ from IPython.core.inputtransformer2 import TransformerManager
 from jupyter_client.kernelspec import KernelSpecManager
 from jupyter_client.manager import AsyncKernelManager
 
-from simlib import claims, interrupts
-from simlib.bundle import bundled, copy_missing
-from simlib.files import write_atomically
-from simlib.progress import style
-from simlib.workers import checked_workers
+from simlib import claims
+from simlib.basics import interrupts
+from simlib.basics.bundle import bundled, copy_missing
+from simlib.basics.files import write_atomically
+from simlib.basics.progress import style
+from simlib.sweeps.workers import checked_workers
 
 # The longest go first, so that the others fill their idle cores. Notebook 2 needs no kernel, so it
 # runs while notebook 5 compiles them.

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import simlib
-from simlib.bundle import PRESETS, copy_missing
+from simlib.basics.bundle import PRESETS, copy_missing
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -52,8 +52,8 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _figures(options: argparse.Namespace) -> None:
-    from simlib.build import make_figures  # papermill is slow to import
-    from simlib.workers import dask_client
+    from simlib.cli.build import make_figures  # papermill is slow to import
+    from simlib.sweeps.workers import dask_client
 
     with dask_client(options.scheduler):  # a wrong address should fail now, not minutes in
         pass

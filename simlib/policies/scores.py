@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import numba
 
-from simlib import checks
+from simlib.basics import checks
 from simlib.kernels.greedy import SCORE
 from simlib.kernels.jit import CACHE
-from simlib.snapshots.arithmetic import checked
-from simlib.snapshots.capture import Snapshot
-from simlib.snapshots.compiling import compiled, complaint, frozen_function, signature
+from simlib.policies.snapshots.arithmetic import checked
+from simlib.policies.snapshots.capture import Snapshot
+from simlib.policies.snapshots.compiling import compiled, complaint, frozen_function, signature
 
 Score = Callable[..., float]
 ARGUMENTS = ("user", "delay", "length", "throughput", "last_served", "rate", "deadline")

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 
 from tqdm import tqdm
 
-from simlib import interrupts
+from simlib.basics import interrupts
 
 _DELAY = 1.0  # seconds
 

@@ -20,7 +20,7 @@ class SimlibWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a SimlibWarning that points at the caller's line rather than into simlib."""
-    package = os.path.dirname(__file__) + os.sep
+    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
     frame: FrameType | None = inspect.currentframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(package):

@@ -9,21 +9,21 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from simlib import checks, limits
+from simlib.basics import checks, limits
+from simlib.basics.progress import progress_bar
 from simlib.cache import Folder
 from simlib.estimates import FEW_EPISODES, NO_STEADY_STATE, NO_VIOLATION, OK, Estimate
 from simlib.model import Scenario, Trace
 from simlib.policies import Policy, PolicyLike, resolve
-from simlib.progress import progress_bar
 from simlib.rare.estimator import UNVERIFIED
 from simlib.rare.violation import checked_point, rare_estimates
 from simlib.runs.arguments import with_deadlines
 from simlib.runs.measures import MEASURES
 from simlib.sweeps import simulate
+from simlib.sweeps.workers import checked_executor, checked_workers
 from simlib.theory.floor import violation_floor
 from simlib.theory.rates import users_alike
 from simlib.theory.region import bottleneck, overload
-from simlib.workers import checked_executor, checked_workers
 
 _RULED_OUT = "ruled out by the floor or by overload"
 

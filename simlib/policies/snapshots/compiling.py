@@ -11,11 +11,11 @@ from numba.core.dispatcher import Dispatcher
 from numba.extending import overload
 from numba.np.ufunc.dufunc import DUFunc
 
-from simlib import checks
-from simlib.snapshots.arithmetic import checked
-from simlib.snapshots.capture import CaptureError, Snapshot, snapshot, unpack_jitted
-from simlib.snapshots.libraries import is_library, is_library_module
-from simlib.snapshots.reading import reads
+from simlib.basics import checks
+from simlib.policies.snapshots.arithmetic import checked
+from simlib.policies.snapshots.capture import CaptureError, Snapshot, snapshot, unpack_jitted
+from simlib.policies.snapshots.libraries import is_library, is_library_module
+from simlib.policies.snapshots.reading import reads
 
 
 def signature(function: Any) -> inspect.Signature:

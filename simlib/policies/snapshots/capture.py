@@ -25,9 +25,9 @@ import numpy as np
 from numba.core.dispatcher import Dispatcher
 from numba.np.ufunc.dufunc import DUFunc
 
-from simlib.snapshots import rebuild
-from simlib.snapshots.libraries import edition, is_library, is_library_module
-from simlib.snapshots.reading import Import, reads
+from simlib.policies.snapshots import rebuild
+from simlib.policies.snapshots.libraries import edition, is_library, is_library_module
+from simlib.policies.snapshots.reading import Import, reads
 
 _PLACE = ("co_filename", "co_firstlineno", "co_linetable")
 _CODE = (

@@ -16,7 +16,8 @@ from typing import Any, NamedTuple
 import cloudpickle
 import loky
 
-from simlib import checks, engine, interrupts
+from simlib import engine
+from simlib.basics import checks, interrupts
 from simlib.engine.downlink import Tick, ignore
 from simlib.engine.pieces import compile_kernels
 from simlib.kernels.serve import Rule

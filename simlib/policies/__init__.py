@@ -8,12 +8,14 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from simlib import checks, definitions, own_rules, scores
+from simlib import definitions
+from simlib.basics import checks
 from simlib.definitions import Definition
 from simlib.kernels.serve import Rule
 from simlib.kernels.weighted import Weight
-from simlib.snapshots.capture import CaptureError, Snapshot, snapshot
-from simlib.snapshots.compiling import signature, takes
+from simlib.policies import own_rules, scores
+from simlib.policies.snapshots.capture import CaptureError, Snapshot, snapshot
+from simlib.policies.snapshots.compiling import signature, takes
 
 WINDOW = 100.0
 

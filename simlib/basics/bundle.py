@@ -2,14 +2,14 @@
 
 from pathlib import Path
 
-from simlib.files import write_atomically
+from simlib.basics.files import write_atomically
 
 PRESETS = ("paper", "quick")
 
 
 def bundled(folder: str) -> Path:
     """Where "notebooks" or "data" is: inside an installed wheel, or beside a checkout's package."""
-    package = Path(__file__).parent
+    package = Path(__file__).parents[1]
     return (package / "bundled" if (package / "bundled").is_dir() else package.parent) / folder
 
 

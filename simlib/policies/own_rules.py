@@ -9,12 +9,18 @@ import numba
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from simlib import checks
+from simlib.basics import checks
 from simlib.kernels.view import rule_arguments
-from simlib.snapshots.arithmetic import checked
-from simlib.snapshots.capture import CaptureError, Snapshot, snapshot
-from simlib.snapshots.compiling import compiled, complaint, frozen_function, signature, takes
-from simlib.snapshots.rebuild import StandIns
+from simlib.policies.snapshots.arithmetic import checked
+from simlib.policies.snapshots.capture import CaptureError, Snapshot, snapshot
+from simlib.policies.snapshots.compiling import (
+    compiled,
+    complaint,
+    frozen_function,
+    signature,
+    takes,
+)
+from simlib.policies.snapshots.rebuild import StandIns
 
 OwnRule = Callable[[Any, Any, Any], None]
 State = ArrayLike | Callable[[int, int], ArrayLike] | None

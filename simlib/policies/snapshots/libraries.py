@@ -10,7 +10,7 @@ from importlib.machinery import EXTENSION_SUFFIXES
 from pathlib import Path
 from types import ModuleType
 
-_SIMLIB = Path(__file__).resolve().parents[1]
+_SIMLIB = Path(__file__).resolve().parents[2]
 _STANDARD = Path(sysconfig.get_path("stdlib")).resolve()
 _ROOTS = [_SIMLIB, _STANDARD] + [
     Path(folder).resolve() for folder in (*site.getsitepackages(), site.getusersitepackages())

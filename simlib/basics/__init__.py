@@ -1,0 +1,1 @@
+"""What every layer uses: checks of arguments, size limits, files, progress and Ctrl-C."""
