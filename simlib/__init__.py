@@ -1,5 +1,8 @@
 """Simulator and theory for delay scheduling in multi-channel downlinks (arXiv:1212.1638)."""
 
+import importlib
+from typing import Any
+
 from simlib import definitions, paper
 from simlib.basics.checks import SimlibWarning
 from simlib.engine.paths import replay, sample_path, schedule
@@ -47,6 +50,7 @@ __all__ = [
     "fit_arrivals",
     "greedy_policy",
     "paper",
+    "plots",
     "rare_violation",
     "rate_upper_bound",
     "read_arrivals",
@@ -61,3 +65,13 @@ __all__ = [
     "users_admitted",
     "violation_floor",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "plots":  # matplotlib is slow to import, and a simulation does not need it
+        return importlib.import_module("simlib.plots")
+    raise AttributeError(f"module 'simlib' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -42,9 +42,13 @@ class Estimate:
     def __float__(self) -> float:
         return self.value
 
+    def __format__(self, spec: str) -> str:
+        """The value and its interval, each as `spec` says, and any reason for caution."""
+        value, low, high = (format(end, spec or ".4g") for end in (self.value, self.low, self.high))
+        return f"{value} [{low}, {high}]" + ("" if self.reliable else f" ({self.status})")
+
     def __repr__(self) -> str:
-        mark = "" if self.reliable else f" ({self.status})"
-        return f"{self.value:.4g} [{self.low:.4g}, {self.high:.4g}]{mark}"
+        return format(self)
 
     def marked(self, status: str) -> "Estimate":
         """The same numbers under another status."""

@@ -8,7 +8,7 @@ import reprlib
 import warnings
 from collections.abc import Iterable
 from types import FrameType
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,6 +26,11 @@ def warn(message: str) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, SimlibWarning, stacklevel=level)
+
+
+def several(value: Any) -> TypeGuard[Iterable[Any]]:
+    """Whether an argument that may be one number is a collection of them."""
+    return np.iterable(value) and not isinstance(value, str | bytes)
 
 
 def show(value: Any) -> str:

@@ -3,6 +3,7 @@
 from simlib.plots.curves import band, errorbars, floor, measure, timing, violation
 from simlib.plots.diagrams import frames, rounds, slot, system
 from simlib.plots.style import BACKDROP, figure, label, look, save
+from simlib.plots.tails import tails
 
 __all__ = [
     "BACKDROP",
@@ -18,6 +19,7 @@ __all__ = [
     "save",
     "slot",
     "system",
+    "tails",
     "timing",
     "violation",
 ]

@@ -241,6 +241,11 @@ def resolve(policy: PolicyLike, capture: bool = True) -> Policy:
     message = f"policy must be a function or one of {allowed}; got {checks.show(policy)}"
     if not isinstance(policy, str):
         raise TypeError(message)
+    if _plain(policy) in ("gfbs", "fbs"):
+        raise ValueError(
+            f"{policy!r} is a device of the paper's proof that keeps frames, not queues, so it is "
+            "no policy here: run it with simlib.frames.run_frames, as notebook 04_gfbs does"
+        )
     if _plain(policy) not in _BY_NAME:
         raise ValueError(message)
     return _BY_NAME[_plain(policy)]

@@ -23,8 +23,7 @@ def labelled_scenarios(scenarios: Scenario | Iterable[Scenario]) -> list[tuple[s
 
 def checked_thresholds(thresholds: int | Iterable[int]) -> list[int]:
     """Delay thresholds b, from one or several."""
-    several = isinstance(thresholds, Iterable) and not isinstance(thresholds, str)
-    given: Any = thresholds if several else [thresholds]
+    given: Any = thresholds if checks.several(thresholds) else [thresholds]
     values = [checks.integer("each of thresholds", b) for b in given]
     if not values:
         raise ValueError("thresholds must hold at least one delay threshold, got none")

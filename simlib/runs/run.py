@@ -16,6 +16,7 @@ from simlib.kernels.backlog import EXACT_DELAYS
 from simlib.model import NO_DEADLINE, Floats, Scenario
 from simlib.runs import measures
 from simlib.runs.arguments import Users, checked_thresholds, selected, with_deadlines
+from simlib.runs.display import Displayed
 from simlib.runs.evidence import Evidence
 
 
@@ -31,7 +32,7 @@ def _from(histogram: Histogram, least: int) -> Batched:
     return np.bincount(keys % BATCHES, counts, BATCHES)
 
 
-class Run:
+class Run(Displayed):
     """What `simulate` returns. Every statistic is an Estimate whose interval allows for
     correlation in time. `users` selects one user or several; the default is all.
 
@@ -60,6 +61,11 @@ class Run:
     def __repr__(self) -> str:
         size = f"{self.scenario.users} users, {self.scenario.servers} servers"
         return f"Run({self.policy!r}, {size}, {self.slots:,} slots, seed {self.seed})"
+
+    _repr_pretty_ = Displayed._repr_pretty_  # or IPython would prefer the nearer __repr__
+
+    def _by_name(self) -> dict[str, Any]:
+        return {self.policy: self}
 
     def _joined(self, top: Batched, bottom: Batched) -> tuple[Batched, Batched]:
         shape = self._evidence.batches or 8, -1

@@ -19,6 +19,7 @@ from simlib.model import Scenario
 from simlib.policies import Policies, Policy, PolicyLike, resolve, resolve_all
 from simlib.runs import Run, checked_thresholds, columns, labelled_scenarios
 from simlib.runs.arguments import Users, selected, with_deadlines
+from simlib.runs.display import Displayed
 from simlib.runs.measures import MEASURES
 from simlib.sweeps.workers import Task, checked_executor, checked_workers, run_tasks
 from simlib.theory.region import overload
@@ -101,8 +102,11 @@ def _runs(
                 yield index, runs
 
 
-class Runs(dict[str, Run]):
+class Runs(Displayed, dict[str, Run]):
     """Paired runs by policy. Any spelling of a built-in policy's name finds it."""
+
+    def _by_name(self) -> dict[str, Any]:
+        return {run.policy: run for run in self.values()}
 
     def __missing__(self, name: str) -> Run:
         with contextlib.suppress(ValueError, TypeError):

@@ -12,6 +12,8 @@ exponential martingale. That bounds everything that is trimmed or left over: the
 """
 
 import math
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -117,20 +119,22 @@ class _Walk:
             trimmed += lost + more_lost
 
 
-def violation_floor(scenario: Scenario, b: int, *, tolerance: float = 1e-6) -> Floor:
+def violation_floor(scenario: Scenario, b: int | Iterable[int], *, tolerance: float = 1e-6) -> Any:
     """The least P(W > b) that any policy can have in a scenario, whatever its channels.
 
     Every server is taken to carry the top rate. D-SSG, DWM and Hybrid attain it on ON-OFF
     links when q = 1. The result's `error` is a rigorous bound on the
     truncation, at most `tolerance` times the value; very near overload, where that would take
     minutes, a warning gives the bound that was reached. Periodic sources are averaged over their
-    phases.
+    phases. Several thresholds `b` give an array.
 
     >>> from simlib import paper
     >>> print(f"{violation_floor(paper.homogeneous(100), 4):.3e}")
     9.341e-08
     """
     checks.instance("scenario", scenario, Scenario)
+    if checks.several(b):
+        return np.array([violation_floor(scenario, each, tolerance=tolerance) for each in b])
     b, tolerance = checks.integer("b", b, 0, 10**6), checks.positive("tolerance", tolerance, 1)
     if scenario.drop:
         raise ValueError(

@@ -4,12 +4,14 @@ I_U(b) = min{ (b + 1) I_X,  min over 0 <= c <= b of I_AG(b - c) + c I_X }
 """
 
 import math
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from simlib.basics import checks
-from simlib.model import Arrivals, Chains, Floats, MarkovArrivals
+from simlib.model import Arrivals, Chains, Floats, MarkovArrivals, Scenario
 from simlib.theory.cumulants import (
     LARGEST_TILT,
     bounded,
@@ -177,14 +179,41 @@ def burst_rate(x: float, arrivals: Arrivals) -> Rate:
     return _burst_rate(*common_source(arrivals, "I_AG"), checks.real("x", x, 0))
 
 
-def rate_upper_bound(b: int, arrivals: Arrivals, q: float = 0.75) -> Rate:
+def _bounded_by_theorem(scenario: Scenario, q: float | None) -> tuple[Arrivals, float]:
+    """A scenario's arrivals and q, if Theorem 1 covers it."""
+    arrivals, channels = scenario.models("rate_upper_bound")
+    links = channels.chains(scenario.users)
+    if q is not None:
+        raise ValueError(f"a scenario has its own channels, so leave out q = {checks.show(q)}")
+    if np.abs(links.memory).max() > 1e-12 or np.ptp(links.active) > 1e-12:
+        raise ValueError(
+            "rate_upper_bound needs i.i.d. channels with one q for every user, as Theorem 1 does; "
+            "violation_floor holds for any channels"
+        )
+    if scenario.users != scenario.servers:
+        raise ValueError(
+            f"rate_upper_bound needs as many servers as users, as Theorem 1 does, got "
+            f"{scenario.servers} and {scenario.users}; violation_floor holds for any numbers"
+        )
+    return arrivals, float(links.active[0])
+
+
+def rate_upper_bound(
+    b: int | Iterable[int], arrivals: Arrivals | Scenario, q: float | None = None
+) -> Any:
     """I_U(b): no policy's P(W > b) decays faster than exp(-n I_U(b)). It is 0 at overload.
+
+    Give a scenario, or its `arrivals` and `q` (by default 0.75). Several `b` give an array.
 
     >>> bound = rate_upper_bound(4, MarkovArrivals(5, [[0.5, 0.5], [0.1, 0.9]]), q=0.75)
     >>> round(bound, 6), bound.t, bound.c, bound.event
     (0.15065, 23, 0, 'burst')
     """
-    b = checks.integer("b", b, 0, 10**9)
+    if checks.several(b):
+        return np.array([rate_upper_bound(each, arrivals, q) for each in b])
+    if isinstance(arrivals, Scenario):
+        arrivals, q = _bounded_by_theorem(arrivals, q)
+    b, q = checks.integer("b", b, 0, 10**9), 0.75 if q is None else q
     chain, batch = common_source(arrivals, "rate_upper_bound")
     outage = outage_rate(q)
     if chain.active[0] == 0:
