@@ -31,11 +31,12 @@ def write_table(root: Path) -> Path:
     lines = [
         "# The paper's claims, checked",
         "",
-        "`make figures` writes this page from the notebooks; each verdict is computed from the",
-        "measured value. Brackets are 95% intervals. A statement about the limit of large n can be",
-        "contradicted by a simulation but not proved by one, so agreement is reported as",
-        f'"{UNDECIDED}". A measurement that could hardly have contradicted its claim',
-        f'is reported as "{COUNTED}".',
+        "`make figures` writes this page from [the appendix](../notebooks/10_claims.ipynb), which",
+        "computes each verdict from the measured value. Each heading leads to the notebook that",
+        "explains the claims under it. Brackets are 95% intervals. A statement about the limit of",
+        "large n can be contradicted by a simulation but not proved by one, so agreement is",
+        f'reported as "{UNDECIDED}". A measurement that could hardly have contradicted',
+        f'its claim is reported as "{COUNTED}".',
     ]
     for path in sorted((root / "data").glob("claims_*.csv")):
         notebook = path.stem.removeprefix("claims_")

@@ -30,6 +30,8 @@ from simlib.sweeps.workers import checked_workers
 # The longest go first, so that the others fill their idle cores. Notebook 2 needs no kernel, so it
 # runs while notebook 5 compiles them.
 _FIRST = ("05_simulations", "02_upper_bound", "09_real_cells", "06_rare_events")
+# The appendix reads the tables of notebooks 2 to 6. It waits for them, and these keep it company.
+_LAST = ("10_claims", "07_your_own_policy", "01_model", "08_explorer")
 _LONGEST_SOCKET_NAME = 103  # bytes, on macOS; Linux allows 107
 _WIDGET = "application/vnd.jupyter.widget-view+json"
 _PORTABLE = {
@@ -188,9 +190,11 @@ def make_figures(out: Path, preset: str, cache: Path | None, scheduler: str | No
     parameters["cache"] = cache and str(cache.resolve())
     began = time.monotonic()
     names = {path.name for path in bundled("notebooks").glob("*.ipynb")}
-    first = [f"{stem}.ipynb" for stem in _FIRST if f"{stem}.ipynb" in names]
+    first, last = (
+        [f"{stem}.ipynb" for stem in stems if f"{stem}.ipynb" in names] for stems in (_FIRST, _LAST)
+    )
     own = {path.name for path in (out / "notebooks").glob("[!.]*.ipynb")} - names
-    rounds = [first + sorted(names - {*first}), sorted(own)]
+    rounds = [first + sorted(names - {*first, *last}), last, sorted(own)]
     together = min(checked_workers(None), 4)
     with (
         interrupts.held(),
