@@ -1,10 +1,12 @@
-"""The package outside its checkout. The tests marked `install` download dependencies."""
+"""The package outside its checkout. The tests marked `install` need the network or git."""
 
 import os
+import shutil
 import subprocess
 import sys
 import zipfile
 
+import nbformat
 import pytest
 
 from tests.helpers import ROOT
@@ -60,3 +62,19 @@ def test_a_new_environment_makes_every_figure(source, wheel, tmp_path):
     )
     run(commands / "simlib", "figures", "--preset", "quick", cwd=tmp_path)
     assert {path.name for path in (tmp_path / "simlib-results" / "figures").iterdir()} == FIGURES
+
+
+@pytest.mark.install
+def test_the_first_releases_notebooks_run_on_their_stored_tables(tmp_path):
+    run("git", "archive", "-o", tmp_path / "old.zip", "3752955", "notebooks", "data", cwd=ROOT)
+    with zipfile.ZipFile(tmp_path / "old.zip") as archive:
+        archive.extractall(tmp_path)
+    # With the sweeps' way to compute barred, a table that is not reused is an error.
+    barred = "import simlib.study\nsimlib.study.Study.run = None"
+    for path in (tmp_path / "notebooks").iterdir():
+        notebook = nbformat.read(path, 4)
+        notebook.cells.insert(0, nbformat.v4.new_code_cell(barred))
+        nbformat.write(notebook, path)
+    shutil.copy(ROOT / "conftest.py", tmp_path)
+    options = "--nbval-lax", "--nbval-current-env", "--numprocesses=2", "--dist=loadscope"
+    run(sys.executable, "-m", "pytest", *options, "notebooks", cwd=tmp_path)
