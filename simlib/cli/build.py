@@ -58,6 +58,8 @@ class _Kernels:
     def __init__(self, folder: str, progress: bool) -> None:
         argv = [sys.executable, "-m", "ipykernel_launcher", "-f", "{connection_file}"]
         argv += ["--log-level=ERROR", "--HistoryManager.enabled=False"]
+        # Importing and compiling make so many objects that collection takes a tenth of the time.
+        argv += ["--IPKernelApp.exec_lines=__import__('gc').set_threshold(200_000, 20, 20)"]
         # A user's IPython profile or plotting backend must not change the results.
         env = {"IPYTHONDIR": folder, "MPLBACKEND": "module://matplotlib_inline.backend_inline"}
         # The floor's products are too small to gain from threads, which spin when cores are busy.
