@@ -19,7 +19,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from simlib import definitions, estimates
+from simlib import estimates
 from simlib.basics import checks
 from simlib.definitions import Connected
 from simlib.engine.paths import sample_slots, schedule_packets
@@ -28,7 +28,7 @@ from simlib.model import Scenario
 from simlib.policies import resolve
 
 Oldest = int | Callable[[int], float] | None
-Packets = list[tuple[int, int]]  # (arrival slot, user), in packet order
+Packets = Counts  # two rows, arrival slots and users, with the columns in packet order
 
 
 @dataclass(frozen=True)
@@ -95,25 +95,36 @@ def _dummies(real: Counts, sizes: FrameSizes) -> Counts:
     return np.flatnonzero(held == 0)[: sizes.n - len(real)]
 
 
-def _scheduled(policy: str, owners: Counts, delays: Counts, connected: Connected) -> np.ndarray:
-    """Which of the packets the policy schedules; each queue's oldest go first."""
-    assignment = schedule_packets(resolve(policy), owners, delays, connected)
-    by_user = np.argsort(owners, kind="stable")
-    place = np.empty_like(by_user)
-    place[by_user] = np.arange(len(owners)) - np.searchsorted(owners[by_user], owners[by_user])
-    return np.asarray(place < definitions.served(assignment, len(connected))[owners])
+def _greedy(owners: Counts, connected: Connected) -> np.ndarray:
+    """Which packets D-SSG schedules. By Lemma 3, each in turn takes its first free server.
+
+    Sets of servers are the bits of an integer: for one slot, that is quicker than the engine.
+    """
+    rows = np.packbits(connected[: owners.max(initial=0) + 1], axis=1)[owners]
+    links = map(int.from_bytes, rows.view(f"V{rows.shape[1]}").ravel().tolist())
+    free, sent = (1 << 8 * rows.shape[1]) - 1, np.ones(len(owners), bool)
+    for place, linked in enumerate(links):
+        if usable := linked & free:
+            free ^= 1 << usable.bit_length() - 1  # the first server is the highest bit
+        else:
+            sent[place] = False
+    return sent
 
 
 def attempt(
     owners: Counts, delays: Counts, connected: Connected, sizes: FrameSizes
 ) -> np.ndarray | None:
-    """Which real packets of an S-frame (or FBS frame) are sent, or None for a failure."""
+    """Which real packets of an S-frame (or FBS frame) are sent, or None for a failure.
+
+    `owners` and `delays` list the packets in packet order.
+    """
     if not sizes.oldest:
-        sent = _scheduled("dwm", owners, delays, connected)
-        return sent if sent.all() else None
-    dummies = _dummies(owners, sizes)
-    ranks = np.concatenate([delays + 1, np.zeros_like(dummies)])  # dummies come after fresh packets
-    sent = _scheduled("d-ssg", np.concatenate([owners, dummies]), ranks, connected)
+        whole = _greedy(owners, connected).all()  # which spares most searches for a matching
+        if not whole:
+            matched = schedule_packets(resolve("dwm"), owners, delays, connected)
+            whole = (matched >= 0).sum() == len(owners)
+        return np.ones(len(owners), bool) if whole else None
+    sent = _greedy(np.concatenate([owners, _dummies(owners, sizes)]), connected)
     success = sent.sum() >= sizes.capacity and sent[: sizes.oldest].all()
     return sent[: len(owners)] if success else None
 
@@ -132,10 +143,12 @@ class FrameRun:
 
 
 def _fill(frames: deque[Packets], counts: Counts, now: int, sizes: FrameSizes) -> None:
-    for user in np.repeat(np.arange(len(counts)), counts).tolist():
-        if not frames or len(frames[-1]) == sizes.capacity or now - frames[-1][0][0] >= sizes.span:
-            frames.append([])
-        frames[-1].append((now, user))
+    users = np.repeat(np.arange(len(counts)), counts)
+    packets = np.array([np.full(len(users), now), users])
+    if frames and now - frames[-1][0, 0] < sizes.span:  # the last frame is still open
+        packets = np.concatenate([frames.pop(), packets], axis=1)
+    for start in range(0, packets.shape[1], sizes.capacity):
+        frames.append(packets[:, start : start + sizes.capacity])
 
 
 def run_frames(
@@ -157,18 +170,18 @@ def run_frames(
     rate = float(scenario.arrival_rates.mean())
     sizes = frame_sizes(n, scenario.largest_batch, h, f, rate, greedy)
     frames: deque[Packets] = deque()
-    leftover: Packets = []
+    leftover: Packets = np.zeros((2, 0), np.int64)
     rows = []
     for now, (counts, connected) in enumerate(sample_slots(scenario, slots, seed)):
         _fill(frames, counts, now, sizes)
-        packets = leftover + (frames[0] if frames else [])
-        times, owners = np.array(packets, np.int64).reshape(-1, 2).T
+        packets = np.concatenate([leftover, frames[0]], axis=1) if frames else leftover
+        times, owners = packets[0], packets[1]
         sent = attempt(owners, now - times, connected, sizes)
         served = np.bincount(owners[:0] if sent is None else owners[sent], minlength=n)
-        state = tuple(map(len, frames)), len(leftover)
+        state = tuple(frame.shape[1] for frame in frames), leftover.shape[1]
         rows.append((now - times.min(initial=now), sent is not None, counts, served, *state))
         if sent is not None:
-            leftover = [packet for packet, gone in zip(packets, sent, strict=True) if not gone]
+            leftover = packets[:, ~sent]
             if frames:
                 frames.popleft()
     *series, waiting, left = zip(*rows, strict=True)
