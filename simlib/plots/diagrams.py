@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import PatchCollection
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle, Rectangle
 from matplotlib.ticker import MaxNLocator
@@ -129,12 +130,12 @@ def frames(ax: Axes, run: FrameRun, slots: range) -> None:
         "head frame": "#88CCEE",
         "later frames": "#e4e4e4",
     }
+    boxes = []
     for t in slots:
         sizes = [run.leftover[t], *run.frames[t]]
         fills = [list(kinds.values())[min(place, 2)] for place in range(len(sizes))]
-        ax.bar(
-            t, sizes, 0.8, np.cumsum([0, *sizes[:-1]]), color=fills, edgecolor=GREY, linewidth=0.6
-        )
+        for size, top, fill in zip(sizes, np.cumsum(sizes), fills, strict=True):
+            boxes.append(Rectangle((t - 0.4, top - size), 0.8, size, facecolor=fill))
         ax.annotate(
             "✓" if run.success[t] else "✗",
             (t, sum(sizes)),
@@ -152,6 +153,10 @@ def frames(ax: Axes, run: FrameRun, slots: range) -> None:
                 color=fills[0],
                 weight="bold",
             )
+    colours = [box.get_facecolor() for box in boxes]
+    stacks = PatchCollection(boxes, facecolors=colours, edgecolors=GREY, linewidths=0.6)
+    stacks.sticky_edges.y.append(0)
+    ax.add_collection(stacks)  # one artist draws much faster than a bar for each
     for text, fill in kinds.items():
         ax.fill([], [], facecolor=fill, edgecolor=GREY, label=text)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
