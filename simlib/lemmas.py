@@ -11,6 +11,8 @@ from simlib.frames import FrameRun
 from simlib.kernels.backlog import Counts
 from simlib.model import Scenario
 from simlib.policies import PolicyLike
+from simlib.runs.run import Run
+from simlib.theory.region import bottleneck
 
 
 def slot_states(
@@ -42,6 +44,15 @@ def mwf_check(delays: Delays, connected: Connected, assignment: Assignment) -> t
                 binding += 1
                 broken += bool(chosen < 0 or head[chosen] < delays[rival][enough - 1])
     return binding, broken
+
+
+def carried_load(run: Run) -> dict[str, float]:
+    """A row for Theorem 2: the throughput of the tightest set of users over its capacity, with its
+    interval; the share of all packets that were `left` waiting; and whether the run is `steady`."""
+    edge = bottleneck(run.scenario)
+    rate = run.throughput(edge.users)
+    shares = {name: getattr(rate, name) / edge.capacity for name in ("value", "low", "high")}
+    return shares | {"left": run.queued / run.arrived, "steady": run.steady}
 
 
 def counted_d_ssg(delays: Delays, connected: Connected) -> tuple[Assignment, int]:

@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import maximum_bipartite_matching
 
 import simlib as sl
 from simlib import definitions, frames, lemmas
@@ -103,3 +105,31 @@ def test_the_mwf_condition_holds_for_d_ssg_and_not_for_q_ssg():
     )
     assert ours[0] > 100
     assert ours[1] == 0 < control[1]
+
+
+@pytest.mark.parametrize("n", [7, 9, 17, 70])
+def test_an_attempt_agrees_with_d_ssg_and_with_a_maximum_matching(n):
+    rng, outcomes = np.random.default_rng(n), set()
+    greedy, whole = (frames.frame_sizes(n, 1, 1, greedy=each) for each in (True, False))
+    for _ in range(40):
+        owners, links = rng.integers(n, size=n), rng.random((n, n)) < rng.uniform(1, 7) / n
+        ages = np.arange(n)[::-1]  # n packets, so there are no dummies
+        delays = [ages[owners == user].tolist() for user in range(n)]
+        served = definitions.served(definitions.d_ssg(delays, links), n)
+        sent = np.array([sum(owners[:k] == user) < served[user] for k, user in enumerate(owners)])
+        success = sent.sum() >= greedy.capacity and sent[: greedy.oldest].all()
+        found = frames.attempt(owners, ages, links, greedy)
+        assert np.array_equal(found, sent) if success else found is None
+        matched = (maximum_bipartite_matching(csr_array(links[owners])) >= 0).all()
+        assert (frames.attempt(owners, ages, links, whole) is not None) == matched
+        outcomes |= {("g-fbs", success), ("fbs", matched)}
+    assert len(outcomes) == 4
+
+
+def test_carried_load_is_a_share_of_the_tightest_sets_capacity():
+    # User 0 can get 2 x 0.2 packets a slot, and is offered half of that.
+    scenario = sl.Scenario(2, sl.IidArrivals(1, 0.2), sl.IidChannels([0.2, 0.9]))
+    row = lemmas.carried_load(sl.simulate(scenario, "d-ssg", 50_000, seed=1))
+    assert 0.47 < row["low"] < row["value"] < row["high"] < 0.53
+    assert row["steady"]
+    assert row["left"] < 0.001
