@@ -1,5 +1,6 @@
 """Figures. Each function takes results and returns what it drew; nothing here simulates."""
 
+from simlib.plots.bound import bound_event, bound_sensitivity, burst_costs, floor_slopes
 from simlib.plots.curves import band, errorbars, floor, measure, timing, violation
 from simlib.plots.diagrams import frames, rounds, slot, system
 from simlib.plots.style import BACKDROP, figure, label, look, save
@@ -8,9 +9,13 @@ from simlib.plots.tails import tails
 __all__ = [
     "BACKDROP",
     "band",
+    "bound_event",
+    "bound_sensitivity",
+    "burst_costs",
     "errorbars",
     "figure",
     "floor",
+    "floor_slopes",
     "frames",
     "label",
     "look",
