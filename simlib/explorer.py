@@ -18,6 +18,7 @@ from simlib import paper, plots
 from simlib.basics.checks import SimlibWarning
 from simlib.engine.paths import schedule
 from simlib.model import IidChannels, Scenario
+from simlib.plots.style import legend_outside
 from simlib.policies import TABLE, Policies, Policy, PolicyLike, resolve, resolve_all
 from simlib.sweeps import sweep
 from simlib.theory.floor import violation_floor
@@ -48,9 +49,9 @@ def curves(
     policies: Sequence[PolicyLike] = POLICIES,
 ) -> tuple[Figure, list[str]]:
     """P(W > b) from a short run, with the floor and the bound; and the numbers at `b`."""
-    drawn, ax = plots.figure()
+    drawn, ax = plots.figure(size=(7.4, 3.9))
     drawn.set_layout_engine("none")  # fixed margins halve a redraw, and the axes stay put
-    ax.set_position((0.11, 0.1, 0.87, 0.83))
+    ax.set_position((0.095, 0.12, 0.615, 0.8))
     marks = sorted({*range(0, LARGEST_B + 1, 4), b})
     plots.floor(ax, marks, [_floor(n, load, burst, mark) for mark in marks])
     guide = [math.exp(-n * _rate(q, load, burst, mark)) for mark in marks]
@@ -67,7 +68,7 @@ def curves(
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", SimlibWarning)
             table = sweep(scenario, policies, SLOTS, 1, range(LARGEST_B + 1), progress=False)
-        plots.violation(ax, table, x="b")
+        plots.violation(ax, table, x="b", legend=False)
         for row in table[table["b"] == b].itertuples():
             mark = "" if row.status == "ok" else f" ({row.status})"
             lines.append(
@@ -76,6 +77,7 @@ def curves(
         lines += [str(warning.message) for warning in caught]
     ax.set_ylim(bottom=max(ax.get_ylim()[0], 1e-9))
     ax.minorticks_off()
+    legend_outside(ax)
     ax.set_title(f"n = {n}, q = {q:g}, load {load:g}, bursts of {burst:g} slots", y=1)
     return drawn, lines
 

@@ -63,3 +63,22 @@ def test_a_study_reuses_a_table_only_for_the_same_parameters(tmp_path):
 def test_a_verdict_follows_the_interval(low, high, expected):
     assert claims.within([low], [high], 7, 10) == expected
     assert claims.within([], [], 7, 10) == claims.TOO_NOISY
+
+
+@pytest.mark.parametrize(
+    ("seen", "arrows"),
+    [("110000", [2]), ("100100", [1, 4]), ("000111", [2]), ("001100", [1, 4]), ("000", [0])],
+)
+def test_a_run_of_upper_limits_is_drawn_once_beside_what_was_seen(seen, arrows):
+    rows = [(0.1, 0.09, 0.11, "ok") if hit == "1" else (0, 0, 1e-5, "no violation") for hit in seen]
+    table = pd.DataFrame(rows, columns=["value", "low", "high", "status"])
+    table = table.assign(policy="dwm", b=range(len(seen)), word=list("uvwxyz"[: len(seen)]))
+
+    def limits(x):
+        ax = plots.figure()[1]
+        plots.violation(ax, table, x)
+        assert ax.get_xlim()[1] >= len(seen) - 1
+        return [line for line in ax.lines if line.get_marker() == "s"][-1].get_xdata().tolist()
+
+    assert limits("b") == arrows
+    assert len(limits("word")) == seen.count("0")  # words have no order, and so no runs

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from simlib.basics import checks
 from simlib.estimates import OK
-from simlib.plots.style import BACKDROP, GREY, label, look
+from simlib.plots.style import BACKDROP, GREY, label, legend_outside, look
 from simlib.runs.measures import MEASURES
 
 _AXES = {
@@ -20,6 +20,8 @@ _AXES = {
     "servers": "channels",
     "b": "delay threshold $b$ (slots)",
 }
+# A disc behind the policy's own marker, since some markers cannot be filled.
+_TILTED: dict[str, Any] = {"marker": "o", "markersize": 14, "color": "#ffe9a0", "zorder": 1.4}
 
 
 def errorbars(ax: Axes, rows: pd.DataFrame, x: str, y: str = "value", **style: Any) -> None:
@@ -31,8 +33,9 @@ def errorbars(ax: Axes, rows: pd.DataFrame, x: str, y: str = "value", **style: A
 
 
 def _key(ax: Axes, text: str, **style: Any) -> None:
+    style.setdefault("color", GREY)
     if text not in [line.get_label() for line in ax.lines]:
-        ax.add_line(Line2D([], [], color=GREY, linestyle="none", label=text, **style))
+        ax.add_line(Line2D([], [], linestyle="none", label=text, **style))
 
 
 def _one_measure(table: pd.DataFrame, name: str | None) -> tuple[pd.DataFrame, str]:
@@ -43,17 +46,39 @@ def _one_measure(table: pd.DataFrame, name: str | None) -> tuple[pd.DataFrame, s
     return table[table["measure"] == name] if "measure" in table else table, name
 
 
+def _limits(rows: pd.DataFrame, joined: bool) -> pd.DataFrame:
+    """The upper limits to draw: of each run of them, the one next to the points that were seen."""
+    unseen = (rows["status"] != OK) & (rows["value"] == 0) & np.isfinite(rows["high"])
+    if not joined:
+        return rows[unseen]
+    first = unseen & ~unseen.shift(fill_value=False)
+    if unseen.iloc[0] and not unseen.all():  # a rising curve
+        first.iloc[0] = False
+        first.iloc[int(unseen.argmin()) - 1] = True
+    return rows[first]
+
+
 def _curve(ax: Axes, rows: pd.DataFrame, x: str, text: str, style: dict[str, Any]) -> None:
     sound = rows.copy()
     sound.loc[rows["status"] != OK, ["value", "low", "high"]] = np.nan
     errorbars(ax, sound, x, label=text, **style)
+    unseen = _limits(rows, joined=style["linestyle"] != "none")
     style = style | {"linestyle": "none", "alpha": 0.4}
-    errorbars(ax, rows[(rows["status"] != OK) & (rows["value"] > 0)], x, **style)
-    unseen = rows[(rows["status"] != OK) & (rows["value"] == 0) & np.isfinite(rows["high"])]
-    ax.plot(unseen[x], unseen["high"], **style)
-    ax.errorbar(
-        unseen[x], unseen["high"], 0.6 * unseen["high"], uplims=True, fmt="none", color=GREY
-    )
+    if len(pale := rows[(rows["status"] != OK) & (rows["value"] > 0)]):
+        errorbars(ax, pale, x, **style)
+    if len(unseen):
+        ax.plot(unseen[x], unseen["high"], **style)
+        ax.errorbar(
+            unseen[x], unseen["high"], 0.6 * unseen["high"], uplims=True, fmt="none", color=GREY
+        )
+        ax.update_datalim([(place, 1) for place in rows[x]], updatey=False)
+
+
+def tilted(ax: Axes, rows: pd.DataFrame, x: str, **style: Any) -> None:
+    """Mark the estimates that come from importance sampling, with a key for the legend."""
+    if "method" in rows and len(rows := rows[(rows["method"] == "tilted") & (rows["value"] > 0)]):
+        ax.plot(rows[x], rows["value"], linestyle="none", **_TILTED | style)
+        _key(ax, "by importance sampling", **_TILTED | {"markersize": 11})
 
 
 def measure(
@@ -69,7 +94,8 @@ def measure(
     """A sweep's measure `name` against any column `x`: a curve per policy, with 95% intervals.
 
     With `ratio`, the paired ratios to the sweep's baseline. Points that are not reliable are pale
-    and unjoined. Where none was seen, an arrow points down from the interval's upper end.
+    and unjoined. Where none was seen, an arrow points down from the interval's upper end, once
+    for a run of such points. A disc marks importance sampling. The legend is outside the axes.
     """
     table, name = _one_measure(table, name)
     checks.choice("x", x, map(str, table.columns))
@@ -96,6 +122,7 @@ def measure(
         style |= {"linestyle": "none"} if worded else {}
         rows = table[table["policy"] == policy].sort_values(x)
         _curve(ax, rows, x, label(policy, complexity), style)
+    tilted(ax, table, x)
     doubtful = table[table["status"] != OK]
     for status in doubtful.loc[doubtful["value"] > 0, "status"].unique():
         _key(ax, f"pale: {status}", marker="o", markerfacecolor="none", alpha=0.4)
@@ -112,7 +139,7 @@ def measure(
     if not (linear or ratio or name.startswith("mean")):
         ax.set_ylim(top=min(ax.get_ylim()[1], 2.0))
     if legend:
-        ax.legend(loc="lower left" if name == "violation" else "best")
+        legend_outside(ax)
 
 
 def violation(

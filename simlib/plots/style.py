@@ -1,12 +1,15 @@
 """One look for every figure, and one colour, marker and dash per policy."""
 
 import io
+import math
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import matplotlib.pyplot as plt
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.transforms import offset_copy
 
 from simlib.basics.files import write_atomically
 from simlib.policies import TABLE
@@ -84,6 +87,33 @@ def figure(
     plt.rcParams.update(_HOUSE)
     size = size or ((6.4, 4.6) if columns == 1 else (min(4.6 * columns, 11), 3.7 * rows))
     return plt.subplots(rows, columns, figsize=size, layout="constrained", **options)
+
+
+def legend_outside(ax: Axes, **options: Any) -> None:
+    """A legend that can cover no curve: right of the axes, or under them if they have neighbours.
+
+    In a figure that does not lay itself out, the axes shrink as far as the legend needs.
+    """
+    drawn: Any = ax.figure
+    cell = ax.get_subplotspec()
+    panels = cell.get_gridspec().ncols if cell else 1
+    if under := panels > 1:
+        below_label = offset_copy(ax.transAxes, drawn.figure, y=-34, units="points")
+        place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": below_label}
+        columns = 2 if drawn.bbox.width / drawn.dpi > 4 * panels else 1
+    else:
+        place = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+        rows = max(1, int(4.2 * ax.bbox.height / drawn.dpi))  # as many as fit beside the axes
+        columns = math.ceil(len(ax.get_legend_handles_labels()[1]) / rows) or 1
+    key = ax.legend(**{"ncols": columns, "frameon": False, **place, **options})
+    if not drawn.figure.get_constrained_layout():
+        _, bottom, right, _ = (
+            key.get_window_extent().transformed(drawn.transSubfigure.inverted()).extents
+        )
+        x, y, width, height = ax.get_position().bounds
+        rise = min(max(-bottom, 0), 0.7 * height) if under else 0
+        cut = 0 if under else min(max(right - 1, 0), 0.7 * width)
+        ax.set_position((x, y + rise, width - cut, height - rise))
 
 
 def save(drawn: Figure, stem: Path) -> None:
