@@ -5,7 +5,7 @@ import inspect
 import io
 import json
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict, is_dataclass
 from pathlib import Path
 from typing import Any, TypeVar
@@ -18,14 +18,18 @@ from simlib import plots
 from simlib.basics import checks, progress
 from simlib.basics.bundle import PRESETS, bundled
 from simlib.basics.files import write_atomically
+from simlib.estimates import FEW_EPISODES, NO_VIOLATION, OK
 from simlib.model import Scenario
-from simlib.policies import Policies
+from simlib.policies import Policies, resolve
+from simlib.rare.violation import rare_sweep, rare_table
 from simlib.runs import labelled_scenarios
 from simlib.sweeps import sweep
 from simlib.sweeps.workers import dask_client
+from simlib.theory.floor import violation_floor
 
 FORMAT = 1
 T = TypeVar("T")
+_AMPLE = 3600  # seconds for a rare-event estimate, so that none depends on the machine
 _LABELS = ("scenario", "policy")  # text in every sweep, whether or not its record says so
 
 
@@ -134,6 +138,77 @@ class Study:
         # A name changes no number, so a renamed scenario keeps its rows.
         rows = len(table) // len(labels)
         return table.assign(scenario=[label for label in labels for _ in range(rows)])
+
+    def floors(
+        self, name: str, scenarios: Sequence[Scenario], thresholds: Sequence[int]
+    ) -> pd.DataFrame:
+        """The stored exact floor of each scenario and threshold, to merge with a sweep."""
+        tolerance = self.scale(1e-6, 1e-2)
+        rows = (
+            (each.users, b, float(violation_floor(each, b, tolerance=tolerance)))
+            for each in scenarios
+            for b in thresholds
+        )
+        return self.table(
+            name,
+            lambda: pd.DataFrame(rows, columns=["users", "b", "floor"]),
+            scenarios=scenarios,
+            thresholds=thresholds,
+        )
+
+    def rare_sweep(
+        self,
+        name: str,
+        scenarios: Sequence[Scenario],
+        policies: Sequence[str],
+        thresholds: Sequence[int],
+        rel_error: float,
+        seed: int,
+    ) -> pd.DataFrame:
+        """A stored `rare_sweep` of built-in policies, with each point's exact `floor`."""
+        asked = {"scenarios": scenarios, "policies": policies, "thresholds": thresholds}
+        parameters = asked | {"rel_error": rel_error, "seed": seed}
+
+        def compute() -> pd.DataFrame:
+            table = self.run(rare_sweep, **parameters, seconds=_AMPLE)
+            exact = [[float(violation_floor(each, b)) for b in thresholds] for each in scenarios]
+            return table.assign(floor=np.repeat(exact, len(policies), axis=0).ravel())
+
+        return self._table(name, compute, parameters)
+
+    def completed(
+        self, name: str, plain: pd.DataFrame, scenarios: Sequence[Scenario], rel_error: float
+    ) -> pd.DataFrame:
+        """A sweep of `scenarios`, with a rare-event estimate wherever it saw too few violations.
+
+        Those estimates are stored as `name`, and the column `method` tells the two kinds apart.
+        A row stays plain if its policy is not oldest-first, since the tilt is then unverified.
+        """
+        plain = plain.reset_index(drop=True)
+        table = plain.drop(columns=[*plain.filter(like="ratio"), "slots"]).assign(method="plain")
+        scarce = table.status.isin([FEW_EPISODES, NO_VIOLATION]) & (table.value < 0.5)
+        short = table[scarce & table.policy.map(lambda policy: resolve(policy).oldest_first)]
+        if short.empty:
+            return table
+        known = {(label, each.users): each for label, each in labelled_scenarios(scenarios)}
+        chosen = [known[key] for key in zip(short.scenario, short.users, strict=True)]
+        labelled = zip(short.scenario, chosen, strict=True)
+        points = zip(labelled, map(resolve, short.policy), short.b, strict=True)
+        seed = int(short.seed.iloc[0])
+        rare = self.table(
+            name,
+            lambda: self.run(rare_table, points, seed, rel_error, seconds=_AMPLE, progress=True),
+            scenarios=chosen,
+            policies=short.policy,
+            thresholds=short.b,
+            rel_error=rel_error,
+            seed=seed,
+        ).set_axis(short.index)
+        sound = rare.index[rare.status == OK]
+        columns = ["value", "low", "high", "standard_error", "episodes", "status", "method"]
+        table = table.astype(dict.fromkeys(columns[:4], float))
+        table.loc[sound, columns] = rare.loc[sound, columns]
+        return table
 
     def figure(self, name: str, drawn: Figure) -> None:
         """Keep a figure as figures/`name`.pdf and .png."""

@@ -78,3 +78,29 @@ def test_a_setting_is_recorded_only_away_from_its_default(tmp_path):
 
     assert list(recorded()) == ["users", "servers", "arrivals", "channels"]
     assert recorded(patience=0) == recorded() | {"patience": 0}
+
+
+def test_completing_a_sweep_replaces_only_the_scarce_points_that_a_tilt_can_vouch_for(tmp_path):
+    # With every link ON, D-SSG's probability is the floor.
+    cells = [sl.Scenario(n, sl.IidArrivals(5, 0.1), sl.IidChannels(1)) for n in (3, 30)]
+    study = Study("test", root=tmp_path)
+    plain = study.sweep("plain", cells, ["d-ssg", "q-ssg", "d-mws"], slots=20_000, thresholds=[4])
+    plain.loc[5, ["value", "status"]] = 1.0, "few episodes"  # as when every slot violates
+    plain.loc[4, ["value", "status"]] = 0.0, "no violation"
+    before = plain.copy()
+    whole = study.completed("rare", plain, cells, 0.2)
+    assert plain.equals(before)
+    assert whole.method.tolist() == ["plain"] * 3 + ["tilted"] + ["plain"] * 2
+    assert whole.drop(3).value.equals(plain.drop(3).value)
+    exact = study.floors("floor", cells, [4]).floor[1]
+    assert plain.value[3] == 0
+    assert whole.value[3] == pytest.approx(exact, rel=0.3, abs=0)
+    assert study.completed("none", plain[:3], cells, 0.2).value.equals(plain.value[:3])
+
+
+def test_a_stored_rare_sweep_has_each_points_own_floor(tmp_path):
+    cells = [sl.paper.homogeneous(n) for n in (4, 6)]
+    table = Study("test", root=tmp_path).rare_sweep("rare", cells, ["d-ssg", "dwm"], [1, 2], 0.5, 1)
+    points = zip(table.users, table.b, strict=True)
+    exact = [sl.violation_floor(sl.paper.homogeneous(n), b).value for n, b in points]
+    assert table.floor.tolist() == pytest.approx(exact, rel=1e-5)

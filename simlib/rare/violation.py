@@ -183,11 +183,30 @@ def rare_sweep(
     `seconds` is the budget of each estimate. The last four keywords are those of `sweep`.
     """
     chosen, wanted = resolve_all(policies), checked_thresholds(thresholds)
+    return rare_table(
+        product(labelled_scenarios(scenarios), chosen, wanted),
+        seed,
+        rel_error,
+        seconds=seconds,
+        cache=cache,
+        executor=executor,
+        workers=workers,
+        progress=progress,
+    )
+
+
+def rare_table(
+    points: Iterable[tuple[tuple[str, Scenario], Policy, int]],
+    seed: int,
+    rel_error: float,
+    **options: Any,
+) -> pd.DataFrame:
+    """A row for each labelled scenario, policy and threshold; `options` are `rare_estimates`'."""
     labels, cases = [], []
-    for (label, scenario), policy, b in product(labelled_scenarios(scenarios), chosen, wanted):
+    for (label, scenario), policy, b in points:
         labels.append(label)
         cases.append((checked_point(scenario, b, seed, rel_error), policy))
-    estimates, rows = rare_estimates(cases, seconds, cache, executor, workers, progress), []
+    estimates, rows = rare_estimates(cases, **options), []
     for label, (point, policy), estimate in zip(labels, cases, estimates, strict=True):
         _warn_if_short(point, policy, estimate)
         scenario = point.scenario
