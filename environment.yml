@@ -33,5 +33,9 @@ dependencies:
   - seaborn>=0.13
   - tqdm>=4.66
   - pip:
+      - myst-nb>=1.4
       - playwright>=1.47
+      - sphinx>=9.0
+      - sphinx-book-theme>=1.4
+      - sphinx-mathjax-offline>=0.0.2
       - -e .
