@@ -7,7 +7,7 @@ BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 
 .DEFAULT_GOAL := help
-.PHONY: help setup figures test lint lab bench coverage interrupts test-install
+.PHONY: help setup figures site test lint lab bench coverage interrupts test-install
 
 help: ## list these targets
 	@sed -n 's/^\([a-z-]*\):.*## /\1|/p' Makefile | awk -F'|' '{printf "make %-13s %s\n", $$1, $$2}'
@@ -24,6 +24,11 @@ $(READY): pyproject.toml requirements.lock
 figures: $(READY) ## simulate and draw everything; PRESET=quick, FRESH=1, SCHEDULER=tcp://...
 	@$(if $(filter build/%,$(OUT)),rm -rf "$(OUT)/notebooks")
 	$(BIN)/simlib figures --out "$(OUT)" --preset "$(PRESET)" $(if $(filter-out 0,$(FRESH)),--fresh) $(if $(SCHEDULER),--scheduler "$(SCHEDULER)")
+
+site: $(READY) ## the notebooks, the manual and the API as web pages: open build/site/index.html
+	@rm -rf build/site
+	$(BIN)/python -m sphinx --quiet --fresh-env --fail-on-warning --conf-dir docs/site --doctree-dir build/doctrees . build/site
+	@echo "Open build/site/index.html"
 
 test: lint ## ruff, mypy, pytest, the examples in the docs, and nbval on every notebook
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadscope

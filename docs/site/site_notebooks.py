@@ -1,0 +1,90 @@
+"""Notebooks as pages: folded solutions, pictures for the widgets, and alt text.
+
+Only the copy that Sphinx has read is changed.
+"""
+
+import base64
+import io
+import itertools
+import re
+from collections.abc import Iterator
+
+import matplotlib.pyplot as plt
+import nbformat
+from nbformat import NotebookNode
+from nbformat.v4 import new_markdown_cell, new_output
+from sphinx.application import Sphinx
+
+from simlib import explorer
+
+FOLDED = {"solution": "Solution", "parameters": "Parameters"}
+# The settings differ from those of the notebook's own pictures, which follow the controls.
+STAND_INS = {
+    "explorer.explorer(": (
+        lambda: explorer.curves(n=40),
+        "The explorer with n moved to 40: P(W > b) against b, with the floor and the bound",
+    ),
+    "explorer.stepper(": (
+        lambda: explorer.step("d-ssg", seed=1, servers=1),
+        "The stepper after one step: D-SSG has given the first of five servers its queue",
+    ),
+}
+LIVE = "For the live controls, run `make lab` in a clone and open this notebook."
+
+
+def with_stand_ins(cells: list[NotebookNode]) -> Iterator[NotebookNode]:
+    for cell in cells:
+        yield cell
+        for call, (draw, caption) in STAND_INS.items():
+            if cell.cell_type == "code" and call in cell.source:
+                drawn, _ = draw()
+                stream = io.BytesIO()
+                drawn.savefig(stream, format="png")
+                plt.close(drawn)
+                picture = base64.b64encode(stream.getvalue()).decode()
+                cell.outputs = [new_output("display_data", {"image/png": picture})]
+                cell.metadata["mystnb"] = {"image": {"alt": caption}}
+                note = f"```{{note}}\n{caption}. This is a still picture. {LIVE}\n```"
+                yield new_markdown_cell(note, metadata={"tags": cell.metadata.get("tags", [])})
+
+
+def describe_pictures(cells: list[NotebookNode]) -> None:
+    """Name a picture by its section, unless its cell has `mystnb.image.alt` in its metadata."""
+    section = ""
+    for cell in cells:
+        if cell.cell_type == "markdown":
+            section = [section, *re.findall(r"^#+ (.*)", cell.source, re.M)][-1]
+        else:
+            alt = f"Figure for “{re.sub('[$`*]', '', section)}”, drawn by the code above"
+            cell.metadata.setdefault("mystnb", {}).setdefault("image", {}).setdefault("alt", alt)
+
+
+def _fold_of(cell: NotebookNode) -> str | None:
+    return next((tag for tag in FOLDED if tag in cell.metadata.get("tags", [])), None)
+
+
+def folded(cells: list[NotebookNode]) -> Iterator[NotebookNode]:
+    for tag, run in itertools.groupby(cells, _fold_of):
+        if tag is None:
+            yield from run
+            continue
+        first, *rest = run
+        first.source = first.source.removeprefix(f"**{FOLDED[tag]}.**").lstrip()
+        yield new_markdown_cell(f'<details class="{tag}"><summary>{FOLDED[tag]}</summary>')
+        yield from (first, *rest)
+        yield new_markdown_cell("</details>")
+
+
+def prepare(app: Sphinx, page: str, source: list[str]) -> None:
+    if app.env.doc2path(page).suffix != ".ipynb":
+        return
+    notebook = nbformat.reads(source[0], 4)
+    notebook.metadata.pop("widgets", None)  # with it, myst-nb loads scripts from other hosts
+    cells = list(with_stand_ins(notebook.cells))
+    describe_pictures(cells)
+    notebook.cells = list(folded(cells))
+    source[0] = nbformat.writes(notebook)
+
+
+def setup(app: Sphinx) -> None:
+    app.connect("source-read", prepare)

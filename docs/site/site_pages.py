@@ -1,0 +1,69 @@
+"""What turns the repository's pages into a site: a sidebar, a front page and the linked files."""
+
+import html
+import shutil
+from collections.abc import Iterator
+from fnmatch import fnmatch
+from pathlib import Path
+from typing import Any
+
+from docutils import nodes
+from sphinx.addnodes import download_reference
+from sphinx.application import Sphinx
+
+# A page goes where it first matches, so a new one appears under the last heading.
+SIDEBAR = {
+    "For students": "docs/getting-started notebooks/0[1-6]_* notebooks/08_*",
+    "For reviewers": "docs/claims notebooks/*_claims docs/model docs/methods docs/rare-events",
+    "For researchers": "notebooks/* docs/own-studies docs/traces docs/real-cells docs/api "
+    "docs/site/reference docs/performance docs/*",
+}
+LEXERS = {".py": "python", ".cff": "yaml", ".yml": "yaml", ".toml": "toml", "": "none"}
+
+
+def add_sidebar(app: Sphinx, page: str, source: list[str]) -> None:
+    if page != app.config.root_doc:
+        return
+    left = sorted(app.env.found_docs - {page})
+    for caption, patterns in SIDEBAR.items():
+        group = []
+        for pattern in patterns.split():
+            group += [each for each in left if fnmatch(each, pattern)]
+            left = [each for each in left if each not in group]
+        lines = ["", "```{toctree}", ":hidden:", f":caption: {caption}", "", *group, "```", ""]
+        source[0] += "\n".join(lines)
+
+
+def _page_of(file: str) -> str:
+    return f"files/{file}"
+
+
+def link_to_file_pages(app: Sphinx, tree: nodes.document, page: str) -> None:
+    """A link to a source file shows it, as on a code host. Sphinx would download it."""
+    for link in list(tree.findall(download_reference)):
+        file, _ = app.env.relfn2path(link["reftarget"], page)
+        if Path(file).suffix in LEXERS:
+            address = app.builder.get_relative_uri(page, _page_of(file))
+            words = [child for each in link.children for child in each.children]
+            link.replace_self(nodes.reference("", "", *words, refuri=address, internal=True))
+
+
+def file_pages(app: Sphinx) -> Iterator[tuple[str, dict[str, Any], str]]:
+    for file in map(Path, app.env.dlfiles):
+        if file.suffix in LEXERS:
+            title, text = html.escape(file.as_posix()), (app.srcdir / file).read_text("utf-8")
+            code = app.builder.highlighter.highlight_block(text, LEXERS[file.suffix])
+            context = {"title": title, "body": f"<h1>{title}</h1>{code}"}
+            yield _page_of(file.as_posix()), context, "page.html"
+
+
+def add_index(app: Sphinx, error: Exception | None) -> None:
+    if error is None:
+        shutil.copy(app.outdir / f"{app.config.root_doc}.html", app.outdir / "index.html")
+
+
+def setup(app: Sphinx) -> None:
+    app.connect("source-read", add_sidebar)
+    app.connect("doctree-resolved", link_to_file_pages)
+    app.connect("html-collect-pages", file_pages)
+    app.connect("build-finished", add_index)
