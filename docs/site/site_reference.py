@@ -63,6 +63,8 @@ def as_plain_text(
     if kind == "data" and inspect.getdoc(type(thing)) == "\n".join(lines).strip():
         lines[:] = [f"`{' '.join(repr(thing).split())}`"]  # its value, not its type's docstring
         return
+    if lines and lines[0].startswith("Alias for field number"):  # a named tuple's filler
+        lines.clear()
     paragraphs = "\n".join(lines).split("\n\n")
     for place, text in enumerate(paragraphs):
         if text.startswith(" "):
