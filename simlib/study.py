@@ -177,21 +177,24 @@ class Study:
         return self._table(name, compute, parameters)
 
     def completed(
-        self, name: str, plain: pd.DataFrame, scenarios: Sequence[Scenario], rel_error: float
+        self, name: str, plain: pd.DataFrame, scenarios: Sequence[Scenario], rel_error: float | None
     ) -> pd.DataFrame:
         """A sweep of `scenarios`, with a rare-event estimate wherever it saw too few violations.
 
         Those estimates are stored as `name`, and the column `method` tells the two kinds apart.
         A row stays plain if its policy is not oldest-first, since the tilt is then unverified.
+        With no `rel_error`, all rows do.
         """
         plain = plain.reset_index(drop=True)
         table = plain.drop(columns=[*plain.filter(like="ratio"), "slots"]).assign(method="plain")
         scarce = table.status.isin([FEW_EPISODES, NO_VIOLATION]) & (table.value < 0.5)
         short = table[scarce & table.policy.map(lambda policy: resolve(policy).oldest_first)]
-        if short.empty:
+        if short.empty or rel_error is None:
             return table
-        known = {(label, each.users): each for label, each in labelled_scenarios(scenarios)}
-        chosen = [known[key] for key in zip(short.scenario, short.users, strict=True)]
+        known = {(text, s.users, s.servers): s for text, s in labelled_scenarios(scenarios)}
+        if len(known) < len(scenarios):
+            raise ValueError("scenarios of one size need different names, to tell their rows apart")
+        chosen = [known[row.scenario, row.users, row.servers] for row in short.itertuples()]
         labelled = zip(short.scenario, chosen, strict=True)
         points = zip(labelled, map(resolve, short.policy), short.b, strict=True)
         seed = int(short.seed.iloc[0])

@@ -95,6 +95,9 @@ def test_completing_a_sweep_replaces_only_the_scarce_points_that_a_tilt_can_vouc
     exact = study.floors("floor", cells, [4]).floor[1]
     assert plain.value[3] == 0
     assert whole.value[3] == pytest.approx(exact, rel=0.3, abs=0)
+    assert study.completed("unasked", plain, cells, None).value.equals(plain.value)
+    with pytest.raises(ValueError, match="different names"):
+        study.completed("twins", plain, [cell("twin"), cell("twin")], 0.2)
     assert study.completed("none", plain[:3], cells, 0.2).value.equals(plain.value[:3])
 
 
