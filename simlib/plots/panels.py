@@ -33,6 +33,7 @@ def with_floor(ax: Axes, rows: pd.DataFrame, x: str = "users", **options: bool) 
     exact = rows.drop_duplicates(x).sort_values(x)
     curves.floor(ax, exact[x], exact["floor"], "exact floor: no policy is below")
     curves.violation(ax, rows, x, **options)
+    ax.minorticks_off()  # they are slow to draw
 
 
 def over_floor(ax: Axes, rows: pd.DataFrame, policies: Sequence[str] = CLOSE) -> None:
