@@ -121,7 +121,7 @@ def test_frames_and_gzip(save, monkeypatch):
     assert sl.read_channels(pd.DataFrame([[9, 2], [3, 8]]), 7).tolist() == [[[1, 0]], [[0, 1]]]
     with pytest.raises(ValueError, match="damaged gzip"):
         sl.read_channels(save(packed.read_bytes()[:-12]), 7)
-    monkeypatch.setattr(sl.limits, "FILE_BYTES", 1000)
+    monkeypatch.setattr("simlib.basics.limits.FILE_BYTES", 1000)
     with pytest.raises(ValueError, match="unpacks to over 1,000"):
         sl.read_channels(save(gzip.compress(b"1\n" * 1000)), 7)
 
