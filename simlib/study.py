@@ -181,13 +181,15 @@ class Study:
     ) -> pd.DataFrame:
         """A sweep of `scenarios`, with a rare-event estimate wherever it saw too few violations.
 
-        Those estimates are stored as `name`, and the column `method` tells the two kinds apart.
+        That is where its estimate is marked, or its interval reaches over 30% above the value.
+        The new estimates are stored as `name`, and the column `method` tells the two kinds apart.
         A row stays plain if its policy is not oldest-first, since the tilt is then unverified.
         With no `rel_error`, all rows do.
         """
         plain = plain.reset_index(drop=True)
         table = plain.drop(columns=[*plain.filter(like="ratio"), "slots"]).assign(method="plain")
-        scarce = table.status.isin([FEW_EPISODES, NO_VIOLATION]) & (table.value < 0.5)
+        vague = (table.status == OK) & (table.high > 1.3 * table.value)
+        scarce = (vague | table.status.isin([FEW_EPISODES, NO_VIOLATION])) & (table.value < 0.5)
         short = table[scarce & table.policy.map(lambda policy: resolve(policy).oldest_first)]
         if short.empty or rel_error is None:
             return table
