@@ -1,10 +1,12 @@
 """The table of the paper's claims: each with its check, what was measured, and a verdict."""
 
+import json
 from collections.abc import Iterable
 from pathlib import Path
 
 import pandas as pd
 
+from simlib.basics.bundle import bundled
 from simlib.basics.files import write_atomically
 
 HOLDS, DIFFERS, UNDECIDED = "holds", "differs", "cannot be decided at finite n"
@@ -26,6 +28,15 @@ def within(low: Iterable[float], high: Iterable[float], least: float, most: floa
     return verdict(inside, any(top < least or bottom > most for bottom, top in pairs))
 
 
+def _title(notebook: str) -> str:
+    """The heading of one of our notebooks, or else its name."""
+    try:
+        cells = json.loads((bundled("notebooks") / f"{notebook}.ipynb").read_bytes())["cells"]
+    except FileNotFoundError:
+        return notebook
+    return "".join(cells[0]["source"]).partition("\n")[0].removeprefix("# ")
+
+
 def write_table(root: Path) -> Path:
     """Gather the claims that the notebooks recorded under `root` into docs/claims.md."""
     lines = [
@@ -40,7 +51,7 @@ def write_table(root: Path) -> Path:
     ]
     for path in sorted((root / "data").glob("claims_*.csv")):
         notebook = path.stem.removeprefix("claims_")
-        lines += ["", f"## [{notebook}](../notebooks/{notebook}.ipynb)", ""]
+        lines += ["", f"## [{_title(notebook)}](../notebooks/{notebook}.ipynb)", ""]
         lines += [
             "| Where | Claim | Check | Measured | Verdict |",
             "| --- | --- | --- | --- | --- |",
