@@ -28,7 +28,7 @@ from simlib.traces.arrivals import read_arrivals
 from simlib.traces.channels import read_channels
 from simlib.traces.fitting import fit_arrivals
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "CQI_EFFICIENCY",
