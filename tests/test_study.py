@@ -91,14 +91,15 @@ def test_completing_a_sweep_replaces_only_the_scarce_points_that_a_tilt_can_vouc
     whole = study.completed("rare", plain, cells, 0.2)
     assert plain.equals(before)
     assert whole.method.tolist() == ["plain"] * 3 + ["tilted"] + ["plain"] * 2
-    assert whole.drop(3).value.equals(plain.drop(3).value)
+    assert whole.drop([0, 3]).value.equals(plain.drop([0, 3]).value)
+    assert whole.high[0] / whole.value[0] <= 1.2 < 1.3 < plain.high[0] / plain.value[0]
     exact = study.floors("floor", cells, [4]).floor[1]
     assert plain.value[3] == 0
     assert whole.value[3] == pytest.approx(exact, rel=0.3, abs=0)
     assert study.completed("unasked", plain, cells, None).value.equals(plain.value)
     with pytest.raises(ValueError, match="different names"):
         study.completed("twins", plain, [cell("twin"), cell("twin")], 0.2)
-    assert study.completed("none", plain[:3], cells, 0.2).value.equals(plain.value[:3])
+    assert study.completed("none", plain[1:3], cells, 0.2).value.tolist() == [*plain.value[1:3]]
 
 
 def test_a_stored_rare_sweep_has_each_points_own_floor(tmp_path):
