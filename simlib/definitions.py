@@ -223,7 +223,7 @@ def q_ssg_weight(queues: Queues, rate: NDArray[Any]) -> NDArray[Any]:
 
 
 def max_rate_weight(queues: Queues, rate: NDArray[Any]) -> NDArray[Any]:
-    """r."""
+    """The rate r alone."""
     return rate
 
 
