@@ -25,7 +25,7 @@ def _heading(title: str, line: str = "-") -> str:
 
 
 def _modules(names: list[str]) -> Iterator[str]:
-    for name in names:
+    for name in dict.fromkeys(names):  # a module may be both exported and listed
         yield _heading(name)
         yield f".. automodule:: {name}{MEMBERS}"
 
