@@ -84,3 +84,16 @@ def test_what_a_trace_cannot_answer_is_refused():
         sl.channels_needed(cell, "d-ssg", 0, 1e-3)
     with pytest.raises(ValueError, match="holds a trace"):
         sl.users_admitted(cell, "d-ssg", 0, 1e-3)
+
+
+def test_a_replay_with_few_episodes_never_settles_a_search(monkeypatch):
+    def replayed(scenario, asked):
+        if scenario.servers < 6:
+            return sl.Estimate(0.5, 0.49, 0.51)
+        return sl.Estimate(0.01, 0.0099, 0.0101, status="few episodes")
+
+    monkeypatch.setattr("simlib.rare.dimensioning._replayed", replayed)
+    cell = sl.Scenario(4, heavy_tailed(2, slots=2000), sl.IidChannels(1), deadline=3)
+    with pytest.warns(sl.SimlibWarning, match="cannot separate"):
+        needed = sl.channels_needed(cell, "d-ssg", target=0.1)
+    assert (needed, needed.separated) == (6, False)

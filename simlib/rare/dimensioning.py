@@ -48,10 +48,8 @@ class Sizing(int):
         return f"at least {int(self)}" if self.at_least else str(int(self))
 
 
-def _surely_meets(estimate: Estimate, target: float, measure: str) -> bool:
-    # A missed share can fall by decades in one step, and its run stops once the upper end clears
-    # the target. With few episodes that end is 1 unless the run had settled.
-    enough = (OK, NO_VIOLATION) if measure == "violation" else (OK, NO_VIOLATION, FEW_EPISODES)
+def _surely_meets(estimate: Estimate, target: float, widened: bool) -> bool:
+    enough = (OK, NO_VIOLATION, FEW_EPISODES) if widened else (OK, NO_VIOLATION)
     return estimate.high <= target and estimate.status in enough
 
 
@@ -229,7 +227,9 @@ def _search(
     sizing.estimate, sizing.limit = measured(place), sizes[limit]
     sizing.neighbour = neighbour = measured(place - 1) if place else None
     # Whatever steered the search on its way, the answer rests on these two estimates alone.
-    meets = _surely_meets(sizing.estimate, target, asked.measure)
+    # A missed share can fall by decades in one step, so its run stops once the upper end clears the
+    # target. With few episodes the estimator widens that end; a replay does not.
+    meets = _surely_meets(sizing.estimate, target, asked.measure != "violation" and not recorded)
     fails = neighbour is None or _surely_fails(neighbour, target)
     sizing.at_least = neighbour is None and sizes.step < 0
     sizing.separated = meets and fails and not sizing.at_least
