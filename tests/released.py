@@ -1,4 +1,7 @@
-"""Calls that a release answered. `python tests/released.py FOLDER` records the installed one's."""
+"""Calls that a release answered. `python tests/released.py FOLDER` records the installed one's.
+
+Each release is asked what the earlier ones were asked, and more.
+"""
 
 import hashlib
 import inspect
@@ -12,7 +15,7 @@ import numpy as np
 import simlib as sl
 from simlib.study import Study
 
-NAMES = {
+FIRST_NAMES = {
     "": "Estimate IidArrivals IidChannels MarkovArrivals MarkovChannels Scenario channels_needed "
     "fit_arrivals greedy_policy rare_violation rate_upper_bound read_arrivals read_channels "
     "replay sample_path schedule simulate sweep users_admitted violation_floor",
@@ -37,6 +40,24 @@ NAMES = {
     ".timing": "decision_times",
     ".explorer": "explorer stepper curves step",
 }
+SECOND_NAMES = {
+    "": "FrameArrivals PoissonArrivals RateChannels compiled_policy cqi_rates fading_channels "
+    "sinr_rates sinr_to_cqi",
+    ".definitions": "greedy d_ssg_weight q_ssg_weight max_rate_weight proportional_fair_weight "
+    "round_robin_weight m_lwdf_weight edf_weight exp_rule_weight log_rule_weight Queues",
+    ".runs": "Run.missed Run.missed_batches Run.fairness Run.utilisation Run.measure Run.ratio "
+    "Run.summary Run.plot",
+    ".lemmas": "carried_load",
+    ".plots": "measure bound_event bound_sensitivity burst_costs floor_slopes",
+    ".plots.panels": "against_floor slots_lost with_floor",
+    ".study": "Study.completed Study.floors Study.rare_sweep",
+}
+NAMES = {"0.1.0": [FIRST_NAMES], "0.2.0": [FIRST_NAMES, SECOND_NAMES]}
+VALUES = (
+    "simlib:CQI_EFFICIENCY simlib:SimlibWarning simlib:plots simlib.claims:COUNTED "
+    "simlib.claims:UNDECIDED simlib.policies:TABLE simlib.paper:ARRIVALS simlib.paper:FAR "
+    "simlib.paper:NEAR simlib.paper:POLICIES simlib.paper:Q simlib.paper:SIZES simlib.paper:SLOTS"
+).split()
 POLICIES = [*sl.paper.POLICIES, "dwm-n", "hybrid-ssg", "d-qsg", "pf", "m-lwdf", "round-robin"]
 UNLIKE = sl.IidArrivals([1, 2, 3], [0.3, 0.2, 0.1]), sl.IidChannels([0.3, 0.6, 0.9])
 RECORDED = np.arange(15_000).reshape(-1, 3) % 7 // 5
@@ -57,14 +78,49 @@ def last_server_first(delays, connected):
     return sl.definitions.d_ssg(delays, connected[:, ::-1])[::-1]
 
 
-def parameters():
+def urgent(user, delay, length, throughput, *, rate, deadline):
+    return min(rate, length) * (delay + 1) / (deadline + 1)
+
+
+def take_turns(queues, rates, assignment):
+    left = queues.length.copy()
+    for server in range(rates.shape[1]):
+        user = int(queues.state[0] + queues.deadline[0]) % len(left)
+        queues.state[0] += 1
+        if left[user] > 0 and rates[user, server]:
+            assignment[server] = user
+            left[user] -= rates[user, server]
+
+
+def real_cells():
+    """Cells of release 0.2.0. Only in the last have some users a deadline and others none."""
+    five = sl.RateChannels(
+        [0, 1, 2, 4, 6], [[0.05, 0.1, 0.2, 0.35, 0.3], [0.3, 0.35, 0.2, 0.1, 0.05]]
+    )
+    bursts, fading = (
+        sl.MarkovArrivals(9, sl.paper.ARRIVALS.transition),
+        sl.fading_channels([18, 9], 0.9),
+    )
+    video = [sl.FrameArrivals(16.67, 60, 0.105, 2), sl.PoissonArrivals(3)]
+    return {
+        "five rates": sl.Scenario(10, bursts, five),
+        "late packets kept": sl.Scenario(9, bursts, five, 7, deadline=[0, 5]),
+        "video": sl.Scenario(6, video, fading, 9, deadline=[4, 10], drop=True),
+        "ON-OFF": sl.Scenario(3, *UNLIKE, servers=3, deadline=[1, 3], drop=True),
+        "ON-OFF, tight": sl.Scenario(3, *UNLIKE, servers=3, deadline=[0, 1], drop=True),
+        "some deadlines": sl.Scenario(6, bursts, five, deadline=[2, None], drop=True),
+    }
+
+
+def parameters(release):
     """For each name: its parameters as [name, kind, whether it has a default]."""
     return {
         (path := f"simlib{module}:{name}"): [
             [each.name, each.kind.name, each.default is not each.empty]
             for each in inspect.signature(pkgutil.resolve_name(path)).parameters.values()
         ]
-        for module, names in NAMES.items()
+        for listed in NAMES[release]
+        for module, names in listed.items()
         for name in names.split()
     }
 
@@ -75,7 +131,23 @@ def _counted(run):
     return [run.arrived, run.served, run.queued, int(run.longest_queue.max()), *values]
 
 
-def counts():
+def real_counts():
+    """What seed 1 gives with rates, frames and deadlines."""
+    blind = ["d-ssg", "q-ssg", "d-mws", "max-weight", "max-rate", "pf", "round-robin", "edf"]
+    aware = ["m-lwdf", "exp-rule", "log-rule", sl.greedy_policy(urgent)]
+    aware.append(sl.compiled_policy(take_turns))
+    found = {}
+    for name, cell in real_cells().items():
+        policies = blind if name == "some deadlines" else blind + aware  # the rest were wrong there
+        for run in sl.simulate(cell, policies, 3200, 1, warmup=100).values():
+            shares = [run.fairness(), run.utilisation()]
+            shares += [] if cell.deadline is None else [run.missed(), run.missed_batches(0)]
+            values = [round(each.value, 12) for each in shares]
+            found[f"{name}, {run.policy}"] = [*_counted(run), run.dropped, *values]
+    return found
+
+
+def counts(release):
     """What seed 1 gives."""
     found = {
         f"{name}, {policy}": _counted(sl.simulate(scenario, policy, slots, 1))
@@ -88,19 +160,27 @@ def counts():
     path = sl.sample_path(sl.paper.heterogeneous(70), 50, 1)
     arrays = *path, sl.replay("hybrid", *path).assignments
     found["path"] = [[each.dtype.name, hashlib.sha256(each.data).hexdigest()] for each in arrays]
-    return found
+    return found if release == "0.1.0" else found | real_counts()
 
 
-def stored_table(root):
+def stored_table(root, release):
     """A table through a study's data/ and cache/."""
     study = Study("released", root=root, cache=Path(root, "cache"))
+    if release != "0.1.0":
+        cell, policies = real_cells()["late packets kept"], ["d-ssg", "m-lwdf", "exp-rule", "edf"]
+        asked = {"measures": ["missed", "utilisation"], "baseline": "edf"}
+        return study.sweep("table", [cell], policies, slots=2000, seed=1, **asked)
     return study.sweep("table", [SMALL], ["d-ssg", "pf"], slots=2000, seed=1, thresholds=[2, 4])
 
 
 if __name__ == "__main__":
     folder = Path(sys.argv[1])
-    stored_table(folder)
+    stored_table(folder, release := sl.__version__)
     sl.sweep(SMALL, sl.greedy_policy(far_first), 2000, 1, cache=folder / "own")
-    for name, record in (("parameters", parameters()), ("counts", counts())):
+    if release != "0.1.0":
+        mixed = real_cells()["some deadlines"]
+        sl.sweep(mixed, ["m-lwdf", "exp-rule", "log-rule"], 2000, 1, cache=folder / "wrong")
+        sl.rare_violation(SMALL, "d-ssg", 4, 1, 0.3, cache=folder / "estimate")
+    for name, record in (("parameters", parameters(release)), ("counts", counts(release))):
         lines = ",\n".join(f"{json.dumps(key)}: {json.dumps(each)}" for key, each in record.items())
         (folder / f"{name}.json").write_text(f"{{\n{lines}\n}}\n")

@@ -1,25 +1,33 @@
-"""Programs, seeds and stored files of release 0.1.0 still work."""
+"""Programs, seeds and stored files of every release still work."""
 
 import json
+import pkgutil
 import shutil
 
 import pandas as pd
 import pytest
 
+import simlib as sl
 from simlib import cache, sweeps
+from simlib.rare.violation import stored_estimate
 from tests import released
 from tests.helpers import REFERENCE
 
-RELEASE = REFERENCE / "release-0.1.0"
+every_release = pytest.mark.parametrize("release", released.NAMES)
 
 
-def recorded(name):
-    return json.loads((RELEASE / f"{name}.json").read_text())
+def folder(release):
+    return REFERENCE / f"release-{release}"
 
 
-def test_every_call_takes_its_old_arguments():
-    today = released.parameters()
-    for name, old in recorded("parameters").items():
+def recorded(release, name):
+    return json.loads((folder(release) / f"{name}.json").read_text())
+
+
+@every_release
+def test_every_call_takes_its_old_arguments(release):
+    today = released.parameters(release)
+    for name, old in recorded(release, "parameters").items():
         new = {each[0]: (place, *each[1:]) for place, each in enumerate(today[name])}
         for place, (parameter, kind, optional) in enumerate(old):
             at, kind_now, optional_now = new.pop(parameter)
@@ -28,21 +36,40 @@ def test_every_call_takes_its_old_arguments():
         assert all(optional or "VAR" in kind for _, kind, optional in new.values()), name
 
 
+def test_constants_and_the_table_of_policies_are_still_there():
+    assert all(pkgutil.resolve_name(name) is not None for name in released.VALUES)
+    with_rates = [policy.name for policy in sl.policies.TABLE if policy.weight]
+    assert with_rates[:11] == [
+        *("d-ssg", "q-ssg", "d-mws", "proportional-fair", "m-lwdf", "round-robin", "max-weight"),
+        *("max-rate", "edf", "exp-rule", "log-rule"),
+    ]
+
+
+@every_release
 @pytest.mark.filterwarnings("ignore:the backlog kept growing")  # under DWM-n
-def test_a_seed_gives_the_same_counts():
-    assert released.counts() == recorded("counts")
+def test_a_seed_gives_the_same_counts(release):
+    assert released.counts(release) == recorded(release, "counts")
 
 
-def test_stored_tables_and_pieces_are_reused(tmp_path, monkeypatch):
-    shutil.copytree(RELEASE, tmp_path, dirs_exist_ok=True)
+@every_release
+def test_stored_tables_and_pieces_are_reused(release, tmp_path, monkeypatch):
+    shutil.copytree(folder(release), tmp_path, dirs_exist_ok=True)
     monkeypatch.setattr(sweeps, "run_piece", lambda *given: pytest.fail("it was simulated again"))
-    stored = pd.read_csv(RELEASE / "data" / "table.csv")
-    assert released.stored_table(tmp_path).equals(stored)
+    stored = pd.read_csv(folder(release) / "data" / "table.csv")
+    assert released.stored_table(tmp_path, release).equals(stored)
     shutil.rmtree(tmp_path / "data")
-    assert released.stored_table(tmp_path).value.equals(stored.value)
+    assert released.stored_table(tmp_path, release).value.equals(stored.value)
 
 
-def test_an_own_policys_piece_opens_whole():
-    [path] = (RELEASE / "own").iterdir()
+@every_release
+def test_an_own_policys_piece_opens_whole(release):
+    [path] = (folder(release) / "own").iterdir()
     tally = cache.read_piece(path)[1]
-    assert [tally.slots.sum(), *tally.packets] == [2000, *recorded("counts")["score"][:3]]
+    assert [tally.slots.sum(), *tally.packets] == [2000, *recorded(release, "counts")["score"][:3]]
+
+
+def test_a_stored_estimate_opens_whole():
+    [path] = (folder("0.2.0") / "estimate").iterdir()
+    found = cache.read_piece(path, stored_estimate)[1]
+    assert found.reliable
+    assert found.low < sl.simulate(released.SMALL, "d-ssg", seed=2).violation(4).value < found.high
