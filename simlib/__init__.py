@@ -18,7 +18,7 @@ from simlib.model import (
     Scenario,
 )
 from simlib.model.fading import CQI_EFFICIENCY, cqi_rates, fading_channels, sinr_rates, sinr_to_cqi
-from simlib.policies import compiled_policy, greedy_policy
+from simlib.policies import baseline, compiled_policy, greedy_policy
 from simlib.rare.dimensioning import channels_needed, users_admitted
 from simlib.rare.violation import rare_violation
 from simlib.sweeps import simulate, sweep
@@ -42,6 +42,7 @@ __all__ = [
     "RateChannels",
     "Scenario",
     "SimlibWarning",
+    "baseline",
     "channels_needed",
     "compiled_policy",
     "cqi_rates",

@@ -22,6 +22,8 @@ from simlib.model import Trace
 from simlib.policies import Policy
 
 FORMAT = 2
+# In a key, this sets aside results of release 0.2.0, which took such users for the most urgent.
+LEAST_URGENT = {"without_deadline": "least urgent"}
 
 Arrays = dict[str, Any]
 Folder = str | os.PathLike[str]
@@ -38,9 +40,15 @@ def _behaviour(policy: Policy) -> str:
 
 def policy_key(policy: Policy) -> dict[str, Any]:
     """What identifies a policy's results. Its display name does not."""
-    rules = {"rules": [policy.matching.name, policy.rule.name], "window": policy.window}
+    rules: dict[str, Any] = {
+        "rules": [policy.matching.name, policy.rule.name],
+        "window": policy.window,
+    }
     if policy.built_in:
-        return rules | {"definition": policy.function.__name__, "behaviour": _behaviour(policy)}
+        definition = policy.function.__name__.replace("<lambda>", f"weight {policy.weight}")
+        settings = {"urgency": policy.urgency, "deadline": policy.deadline}
+        rules |= {name: value for name, value in settings.items() if value is not None}
+        return rules | {"definition": definition, "behaviour": _behaviour(policy)}
     if policy.snapshot is None:
         raise TypeError(
             f"policy {policy.name!r} cannot be copied, so a cache could not tell when it changes; "
@@ -69,6 +77,8 @@ def key_of(piece: Any, policy: dict[str, Any]) -> str:
     }
     if scenario.deadline is not None:
         described |= {"deadline": scenario.deadline, "drop": scenario.drop}
+    if scenario.some_without_deadline:
+        described |= LEAST_URGENT
     whole = piece._asdict() | {"scenario": described, "policy": policy, "engine": engine.VERSION}
     return json.dumps(whole, sort_keys=True)
 

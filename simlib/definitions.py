@@ -8,6 +8,7 @@ The paper's policies come first. Links that carry several packets are beyond the
 policy is `greedy` with one of the weights at the end.
 """
 
+import inspect
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -19,7 +20,7 @@ Connected = NDArray[np.bool_]
 Assignment = NDArray[np.int64]
 Definition = Callable[[Delays, Connected], Any]
 
-
+FAR_OFF = 2**40  # what EDF takes for the deadline of a user who has none
 NEEDS_ON_OFF = (
     "needs ON-OFF links: once a server can carry several packets, packets no longer match servers "
     "one to one, and the rule has no exact fast form"
@@ -174,11 +175,27 @@ class Queues(NamedTuple):
     throughput: NDArray[np.float64]  # R
     deadline: NDArray[np.int64]  # d, or -1 for none
     last_served: NDArray[np.int64]
+    mean_rate: Any = 1.0  # r̄
 
     @property
-    def budget(self) -> NDArray[np.int64]:
-        """d as a divisor: 1 where it is 0 or absent."""
-        return np.maximum(self.deadline, 1)
+    def least_urgent(self) -> NDArray[np.bool_]:
+        """The users who have no deadline while others have one."""
+        return (self.deadline < 0) & (self.deadline.max() >= 0)
+
+    @property
+    def budget(self) -> NDArray[Any]:
+        """d as a divisor: infinite for the least urgent, and 1 where it is 0 or nobody has one."""
+        return np.where(self.least_urgent, np.inf, np.maximum(self.deadline, 1))
+
+    @property
+    def spent(self) -> NDArray[np.float64]:
+        """u = (W + 1) / (d + 1), the share of the delay budget that is used."""
+        return (self.delay + 1) / (np.where(self.deadline < 0, self.budget, self.deadline) + 1)
+
+    def damping(self, values: NDArray[Any]) -> float:
+        """1 / (1 + √(mean of `values`)), over the waiting users that are not least urgent."""
+        counted = values[(self.length > 0) & ~self.least_urgent]
+        return float(1 / (1 + np.sqrt(sum(counted) / max(len(counted), 1))))
 
 
 def greedy(
@@ -189,14 +206,22 @@ def greedy(
     deadline: Any = -1,
     last_served: Any = 0,
     update: bool = True,
+    mean_rate: Any = None,
 ) -> Assignment:
     """Each server in turn takes the queue of largest `weight(queues, its rates)`, and sends as
     much of it as its rate allows. Ties go to the higher rate, then to the smallest index.
 
-    Without `update`, all choose on the queues as they were at the start of the slot.
+    Without `update`, all choose on the queues as they were at the start of the slot. The default
+    `mean_rate` is that of this slot's links.
+
+    A weight that takes an `urgency` sets delay against the deadline. Under it, users who are least
+    urgent lose ties to the others, and a tie among them goes to the larger r / r̄.
     """
     left, assignment = [list(queue) for queue in delays], np.full(rates.shape[1], -1)
-    history = [np.resize(each, len(delays)) for each in (throughput, deadline, last_served)]
+    mean_rate = rates.mean(axis=1) if mean_rate is None else mean_rate
+    known = throughput, deadline, last_served, mean_rate
+    history = [np.resize(each, len(delays)) for each in known]
+    by_deadline = "urgency" in inspect.signature(weight).parameters
     for server, rate in enumerate(rates.T.astype(int)):
         seen = left if update else delays
         queues = Queues(head_of_line(seen), np.array([len(queue) for queue in seen]), *history)
@@ -204,7 +229,9 @@ def greedy(
         if rivals.size:
             with np.errstate(divide="ignore", invalid="ignore"):  # of queues that do not compete
                 weights = weight(queues, rate)
-            user = max(rivals, key=lambda each: (weights[each], rate[each]))
+                behind = queues.least_urgent & by_deadline
+                tie = np.where(behind, rate * (1 / queues.mean_rate), rate)
+            user = max(rivals, key=lambda each: (weights[each], not behind[each], tie[each]))
             if sent := min(rate[user], len(left[user])):
                 assignment[server], left[user] = user, left[user][sent:]
                 queues.last_served[user] = queues.last_served.max() + sent
@@ -237,22 +264,38 @@ def round_robin_weight(queues: Queues, rate: NDArray[Any]) -> NDArray[Any]:
     return -queues.last_served
 
 
-def m_lwdf_weight(queues: Queues, rate: NDArray[Any]) -> NDArray[Any]:
-    """W r / (R d)."""
-    return queues.delay * rate / (queues.throughput * queues.budget)
+def m_lwdf_weight(queues: Queues, rate: NDArray[Any], urgency: float = 1) -> NDArray[Any]:
+    """(W / d)^a r / R."""
+    return queues.delay ** float(urgency) * rate / (queues.throughput * queues.budget**urgency)
 
 
 def edf_weight(queues: Queues, rate: NDArray[Any]) -> NDArray[Any]:
     """W - d: earliest deadline first. Users with no deadline come last."""
-    return queues.delay - np.where(queues.deadline < 0, 2**40, queues.deadline)
+    return queues.delay - np.where(queues.deadline < 0, FAR_OFF, queues.deadline)
 
 
-def exp_rule_weight(queues: Queues, rate: NDArray[Any]) -> NDArray[Any]:
-    """The logarithm of exp((6 W / d) / (1 + √(mean W of waiting users))) r / R."""
-    calm = 1 / (1 + np.sqrt(queues.delay[queues.length > 0].mean()))
-    return np.log(rate) + (6 * queues.delay / queues.budget * calm - np.log(queues.throughput))
+def exp_rule_weight(queues: Queues, rate: NDArray[Any], urgency: float = 6) -> NDArray[Any]:
+    """The logarithm of exp((a W / d) / (1 + √(mean W of waiting users))) r / R."""
+    exponent = urgency * queues.delay / queues.budget * queues.damping(queues.delay)
+    return np.log(rate) + (exponent - np.log(queues.throughput))
 
 
-def log_rule_weight(queues: Queues, rate: NDArray[Any]) -> NDArray[Any]:
-    """ln(1.1 + 5 W / d) r / R."""
-    return np.log(1.1 + 5 * queues.delay / queues.budget) * rate / queues.throughput
+def log_rule_weight(queues: Queues, rate: NDArray[Any], urgency: float = 5) -> NDArray[Any]:
+    """ln(1.1 + a W / d) r / R."""
+    return np.log(1.1 + urgency * queues.delay / queues.budget) * rate / queues.throughput
+
+
+def mean_lwdf_weight(queues: Queues, rate: NDArray[Any], urgency: float = 1) -> NDArray[Any]:
+    """u^a r / r̄."""
+    return queues.spent**urgency * rate / queues.mean_rate
+
+
+def mean_exp_weight(queues: Queues, rate: NDArray[Any], urgency: float = 6) -> NDArray[Any]:
+    """The logarithm of exp(a u / (1 + √(mean a u of waiting users))) r / r̄."""
+    pressure = urgency * queues.spent
+    return np.log(rate) + (pressure * queues.damping(pressure) - np.log(queues.mean_rate))
+
+
+def mean_log_weight(queues: Queues, rate: NDArray[Any], urgency: float = 5) -> NDArray[Any]:
+    """ln(1.1 + a u) r / r̄."""
+    return np.log(1.1 + urgency * queues.spent) * rate / queues.mean_rate

@@ -53,11 +53,21 @@ SECOND_NAMES = {
     ".study": "Study.completed Study.floors Study.rare_sweep",
 }
 NAMES = {"0.1.0": [FIRST_NAMES], "0.2.0": [FIRST_NAMES, SECOND_NAMES]}
-VALUES = (
-    "simlib:CQI_EFFICIENCY simlib:SimlibWarning simlib:plots simlib.claims:COUNTED "
-    "simlib.claims:UNDECIDED simlib.policies:TABLE simlib.paper:ARRIVALS simlib.paper:FAR "
-    "simlib.paper:NEAR simlib.paper:POLICIES simlib.paper:Q simlib.paper:SIZES simlib.paper:SLOTS"
-).split()
+VALUES = [
+    "simlib:CQI_EFFICIENCY",
+    "simlib:SimlibWarning",
+    "simlib:plots",
+    "simlib.claims:COUNTED",
+    "simlib.claims:UNDECIDED",
+    "simlib.policies:TABLE",
+    "simlib.paper:ARRIVALS",
+    "simlib.paper:FAR",
+    "simlib.paper:NEAR",
+    "simlib.paper:POLICIES",
+    "simlib.paper:Q",
+    "simlib.paper:SIZES",
+    "simlib.paper:SLOTS",
+]
 POLICIES = [*sl.paper.POLICIES, "dwm-n", "hybrid-ssg", "d-qsg", "pf", "m-lwdf", "round-robin"]
 UNLIKE = sl.IidArrivals([1, 2, 3], [0.3, 0.2, 0.1]), sl.IidChannels([0.3, 0.6, 0.9])
 RECORDED = np.arange(15_000).reshape(-1, 3) % 7 // 5

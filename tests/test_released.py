@@ -73,3 +73,11 @@ def test_a_stored_estimate_opens_whole():
     found = cache.read_piece(path, stored_estimate)[1]
     assert found.reliable
     assert found.low < sl.simulate(released.SMALL, "d-ssg", seed=2).violation(4).value < found.high
+
+
+def test_pieces_that_took_no_deadline_for_the_tightest_open_but_are_not_reused(tmp_path):
+    shutil.copytree(folder("0.2.0") / "wrong", tmp_path, dirs_exist_ok=True)
+    assert [cache.read_piece(path)[1].slots.sum() for path in tmp_path.iterdir()] == [2000] * 3
+    asked = released.real_cells()["some deadlines"], ["m-lwdf", "exp-rule", "log-rule"], 2000, 1
+    assert sl.sweep(*asked, cache=tmp_path).equals(sl.sweep(*asked))
+    assert len(list(tmp_path.iterdir())) == 6

@@ -25,6 +25,7 @@ from simlib.basics import interrupts
 from simlib.basics.bundle import bundled, copy_missing
 from simlib.basics.files import write_atomically
 from simlib.basics.progress import style
+from simlib.kernels.weights import weights_page
 from simlib.sweeps.workers import checked_workers
 
 # The longest go first, so that the others fill their idle cores. Notebook 2 needs no kernel, so it
@@ -228,4 +229,5 @@ def make_figures(out: Path, preset: str, cache: Path | None, scheduler: str | No
                 time.sleep(0.05)
             logging.disable(logging.NOTSET)
     claims.write_table(out)
+    write_atomically(out / "docs" / "weights.md", weights_page().encode())
     print(f"[{time.monotonic() - began:4.0f} s] figures are in {out / 'figures'}")

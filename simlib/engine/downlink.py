@@ -17,8 +17,8 @@ from simlib.kernels.deadlines import count_arrivals, new_deadlines, survey
 from simlib.kernels.greedy import RATE, new_scoring
 from simlib.kernels.serve import Assignments, Block, Rule, serve
 from simlib.kernels.servers import new_pool
-from simlib.kernels.weighted import Weight, new_weights
-from simlib.model import Scenario
+from simlib.kernels.weighted import new_weights
+from simlib.model import Floats, Scenario
 from simlib.policies import Policy, scores
 
 Tick = Callable[[int], None]  # told of slots done; raises to stop the run
@@ -34,6 +34,7 @@ class Cell(NamedTuple):
     servers: int
     top_rate: int
     deadlines: Counts  # one for each user
+    mean_rates: Floats
     drop: bool = False
 
 
@@ -53,17 +54,19 @@ class Downlink:
         self.backlog = empty_backlog(users, 1024)
         self.pool = new_pool(users, cell.servers)
         self.deadlines = new_deadlines(deadlines, cell.drop)
-        # M-LWDF's form for ON-OFF links knows no deadlines.
-        weighted = policy.rule == Rule.WEIGHTED or (
-            policy.weight == Weight.LWDF and deadlines.max() > 1
-        )
-        weighted |= cell.top_rate > 1
-        self.weights = new_weights(policy.weight, users, cell.top_rate) if weighted else None
+        weighted = policy.rule == Rule.WEIGHTED or cell.top_rate > 1
+        weighted |= bool(policy.urgencies) and self.deadlines.any  # ON-OFF forms know no deadlines
         self.stages = None if weighted else (int(policy.matching), int(policy.rule))
         greedy = policy.rule == Rule.GREEDY and not (weighted and policy.built_in)
         self.score = scores.machine_code(policy.snapshot or policy.function) if greedy else None
         address = self.score.address if self.score else 0
-        self.scoring = new_scoring(deadlines, address, policy.window)
+        self.scoring = new_scoring(deadlines, cell.mean_rates, address, policy.window)
+        self.weights = None
+        if weighted:
+            if policy.deadline is not None:
+                deadlines = np.where(deadlines < 0, policy.deadline, deadlines)
+            settings = policy.weight, policy.urgency, deadlines, self.scoring.mean_rates
+            self.weights = new_weights(*settings, cell.top_rate)
         self.carried = np.zeros((0, cell.servers), np.uint16)  # by each server, if recorded
         given, compiled = policy.rule == Rule.GIVEN, policy.rule == Rule.COMPILED
         if policy.snapshot and given:  # a fresh copy, so no state passes between pieces
@@ -148,7 +151,8 @@ class Downlink:
             float(self.scoring.throughput[user]),
             int(self.scoring.last_served[user]),
             int(self.scoring.totals[RATE]),
-            max(int(self.deadlines.slots[user]), 0),
+            int(self.scoring.deadlines[user]),
+            float(self.scoring.mean_rates[user]),
         )
         try:
             score.function(*arguments)

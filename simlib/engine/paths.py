@@ -54,7 +54,8 @@ def schedule(
     """The queue that each server takes packets from in one slot, -1 where it sends nothing.
 
     `delays` has a list per queue, oldest first; `connected` is users x servers, ON and OFF or
-    rates. A greedy policy is shown no history: every throughput is at its starting value.
+    rates. A greedy policy is shown no history: every throughput is at its starting value, and a
+    user's mean rate is that of its links in this slot.
 
     >>> schedule("d-ssg", [[2], [1]], [[1, 1], [1, 0]]).tolist()
     [0, -1]
@@ -76,7 +77,8 @@ def schedule_packets(
 ) -> Assignment:
     """`schedule` for a compiled policy and checked packets that are already in packet order."""
     users, servers = connected.shape
-    cell = Cell(servers, int(connected.max(initial=1)), dealt_deadlines(deadline, users))
+    deadlines = dealt_deadlines(deadline, users)
+    cell = Cell(servers, int(connected.max(initial=1)), deadlines, connected.mean(axis=1))
     downlink, count = Downlink(policy, cell, seed=None), len(owners)
     downlink.reserve(count)
     backlog, now = downlink.backlog, delays.max(initial=0)

@@ -35,6 +35,7 @@ class Desk(NamedTuple):
     length: Counts
     throughput: NDArray[np.float64]
     deadline: Counts
+    mean_rate: NDArray[np.float64]
     rates: Counts  # users x servers
     cells: Counts  # the same memory, flat and padded
     assignment: Counts
@@ -56,6 +57,7 @@ def new_desk(address: int, users: int, servers: int, start: NDArray[Any]) -> Des
         length=np.zeros(users, np.int64),
         throughput=np.zeros(users),
         deadline=np.zeros(users, np.int64),
+        mean_rate=np.zeros(users),
         rates=cells[: users * servers].reshape(users, servers),
         cells=cells,
         assignment=np.zeros(servers, np.int64),
@@ -104,8 +106,8 @@ def _show(desk: Desk, backlog: Backlog, pool: Pool, scoring: Scoring, block: Blo
     users, servers = desk.rates.shape
     _copy(desk.length, backlog.length, users)
     _copy(desk.throughput, scoring.throughput, users)
-    for user in range(users):
-        desk.deadline[np.uint64(user)] = max(scoring.deadlines[np.uint64(user)], 0)
+    _copy(desk.deadline, scoring.deadlines, users)
+    _copy(desk.mean_rate, scoring.mean_rates, users)
     for server in range(servers):
         desk.assignment[np.uint64(server)] = -1
     if len(block.rates):
@@ -167,7 +169,8 @@ def drive(
         max_delay[t] = admit(backlog, block, t, now, len(pool.free))
         _show(desk, backlog, pool, scoring, block, t)
         log = log_of(backlog, desk.cursors, desk.asked, now)
-        queues = desk.length, desk.throughput, desk.deadline, desk.slot[0], desk.state, log
+        shown = desk.length, desk.throughput, desk.deadline, desk.mean_rate
+        queues = *shown, desk.slot[0], desk.state, log
         consult(desk.address, queues, desk.rates, desk.assignment)
         if not _is_legal(desk, backlog, pool, block, t):
             return t, True

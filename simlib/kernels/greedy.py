@@ -8,12 +8,15 @@ from numba import types
 from numba.core import cgutils
 from numpy.typing import NDArray
 
+from simlib.basics import limits
 from simlib.kernels.backlog import Backlog, Counts, Indices, send_from_head, signed
 from simlib.kernels.bits import Words, bit
 from simlib.kernels.jit import inline, intrinsic
 from simlib.kernels.servers import Pool, enrol, row
 
-SCORE = types.float64(types.int64, types.int64, types.int64, types.float64, *[types.int64] * 3)
+SCORE = types.float64(
+    types.int64, types.int64, types.int64, types.float64, *[types.int64] * 3, types.float64
+)
 LEAST_THROUGHPUT = 1e-9  # so that a score may divide by it
 SENT, BUSY, RATE = range(3)  # the entries of Scoring.totals
 
@@ -25,21 +28,26 @@ class Scoring(NamedTuple):
     weight: float  # of the newest slot in the running average
     throughput: NDArray[np.float64]
     last_served: Counts
-    deadlines: Counts  # negative for none
+    deadlines: Counts  # as own policies are shown them
+    mean_rates: NDArray[np.float64]
     totals: Counts  # packets so far, servers used so far, the rate that was scored last
     ranked: Indices
     scores: NDArray[np.float64]
 
 
-def new_scoring(deadlines: Counts, address: int, window: float) -> Scoring:
-    """The state before the first slot."""
+def new_scoring(
+    deadlines: Counts, mean_rates: NDArray[np.float64], address: int, window: float
+) -> Scoring:
+    """The state before the first slot. `deadlines` are negative for none."""
     users = len(deadlines)
     return Scoring(
         address=address,
         weight=1 / window,
         throughput=np.full(users, LEAST_THROUGHPUT),
         last_served=np.zeros(users, np.int64),
-        deadlines=deadlines,
+        # A user with none is the least urgent. Where nobody has one, all are alike at 0.
+        deadlines=np.where(deadlines < 0, limits.DEADLINE * (deadlines.max() >= 0), deadlines),
+        mean_rates=np.maximum(mean_rates, LEAST_THROUGHPUT),
         totals=np.zeros(3, np.int64),
         ranked=np.zeros(users, np.uint32),
         scores=np.zeros(users),
@@ -68,7 +76,8 @@ def scored(backlog: Backlog, scoring: Scoring, user: Any, now: int, rate: int) -
     queue = signed(user), head_delay(backlog, user, now), backlog.length[user]
     history = scoring.throughput[user], scoring.last_served[user]
     scoring.totals[RATE] = rate
-    return _call(scoring.address, (*queue, *history, rate, max(scoring.deadlines[user], 0)))
+    settings = scoring.deadlines[user], scoring.mean_rates[user]
+    return _call(scoring.address, (*queue, *history, rate, *settings))
 
 
 @inline

@@ -177,7 +177,7 @@ def no_best(typing: Any) -> Any:
 
 @intrinsic
 def with_rival(typing: Any, best: Any, weight: Any, rate: Any, user: Any) -> Any:
-    """Each lane's best: a rival with a rate wins by its weight, or at a tie by its rate."""
+    """Each lane's best: a rival with a `rate` above 0 wins by its weight, or at a tie by that."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         held = cgutils.unpack_tuple(builder, args[0])

@@ -12,7 +12,7 @@ from numba.extending import models, overload_method, register_model
 from simlib.kernels.backlog import Backlog, Counts, signed
 from simlib.kernels.jit import inline, intrinsic
 
-_FIELDS = ("length", "throughput", "deadline", "slot", "state", "log")
+_FIELDS = ("length", "throughput", "deadline", "mean_rate", "slot", "state", "log")
 _MEMBERS = {"_log" if name == "log" else name: name for name in _FIELDS}
 
 
@@ -42,7 +42,7 @@ class _Queues(types.Type):
     def __init__(self, state: Any) -> None:
         pointers = [types.CPointer(types.uint32)] * 5 + [types.CPointer(types.int64)] * 3
         log = types.NamedTuple([*pointers, types.int64], _Log)
-        arrays = map(_shown, (types.int64, types.float64, types.int64))
+        arrays = map(_shown, (types.int64, types.float64, types.int64, types.float64))
         self.members = list(zip(_FIELDS, (*arrays, types.int64, state, log), strict=True))
         super().__init__(f"Queues(state={state})")
 

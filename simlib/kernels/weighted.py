@@ -1,11 +1,10 @@
-"""The server-side greedy rule for links with rates. `simlib.definitions` has the weights.
+"""The server-side greedy rule for links with rates. `simlib.kernels.weights` has the weights.
 
 Every weight is gain x rate / divisor + offset, in which only the rate depends on the server. So
 eight servers find their best queue at once, and each keeps it unless that queue has changed.
 """
 
 import math
-from enum import IntEnum
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,103 +15,113 @@ from simlib.kernels.greedy import BUSY, SENT, Scoring, head_delay, remember, sco
 from simlib.kernels.jit import inline, short_loop
 from simlib.kernels.lanes import WIDTH, looked_up, no_best, reals, store, with_rival
 from simlib.kernels.servers import Pool
+from simlib.kernels.weights import OWN, OWN_WITH_RATE, Queue, entry, terms
 
 Floats = NDArray[np.float64]
 Rates = NDArray[np.uint16]  # a row per slot: each user's rates in turn, then SHORTS of padding
-FAR_OFF = 2**40  # what EDF takes for no deadline
-
-
-class Weight(IntEnum):
-    """The compiled weights. From OWN on, serving one queue can raise a weight."""
-
-    NONE = 0
-    DELAY = 1
-    LENGTH = 2
-    FIRST_DELAY = 3
-    FIRST_LENGTH = 4
-    RATE = 5
-    EARLIEST = 6
-    TURN = 7
-    FAIR = 8
-    LWDF = 9
-    LOG = 10
-    OWN = 11
-    OWN_WITH_RATE = 12
-    EXP = 13
+_BEHIND_ANY_RATE = 2.0**-100  # scales a tie-break to below 1, and rounds nothing
 
 
 class Weights(NamedTuple):
-    """A weight, and its working space."""
+    """A weight with its settings, and its working space. Arrays have an entry for each user."""
 
     kind: int
+    exponential: bool
+    frozen: bool
+    urgency: float
+    deadline: Floats  # as a Queue shows it
+    tie: Floats  # equal weights go to the larger rate x this
     gain: Floats
     divisor: Floats
     offset: Floats
-    delay: Counts
-    changed: Counts  # per user: the last contest after which its weight changed
+    log_divisor: Floats
+    divided: NDArray[np.bool_]  # one entry: whether a divisor has been other than 1
+    changed: Counts  # the last contest after which the user's weight changed
     winners: Floats
     logs: Floats  # of every rate
 
 
-def new_weights(kind: Weight, users: int, top_rate: int) -> Weights:
-    """Working space for a system of this size."""
-    logs = np.log(np.maximum(np.arange(top_rate + 1 if kind == Weight.EXP else 1), 1))
-    parts = np.zeros(users), np.ones(users), np.zeros(users)
-    flags = np.zeros(users, np.int64), np.zeros(users, np.int64)
-    return Weights(int(kind), *parts, *flags, np.zeros(WIDTH), logs)
+def new_weights(
+    kind: int, urgency: float | None, deadlines: Counts, mean_rates: Floats, top_rate: int
+) -> Weights:
+    """Working space for a weight, in a cell with these deadlines (negative for none)."""
+    users, weight = len(deadlines), entry(kind)
+    urgencies = weight.urgencies if weight else ()
+    exponential = bool(weight and weight.exponential)
+    least_urgent = (deadlines < 0) & (deadlines.max() >= 0)
+    return Weights(
+        kind=kind,
+        exponential=exponential,
+        frozen=bool(weight and weight.frozen),
+        urgency=float(urgency or (urgencies[0] if urgencies else 0)),
+        deadline=np.where(least_urgent, np.inf, np.where(deadlines < 0, 1.0, deadlines)),
+        tie=np.where(least_urgent & bool(urgencies), _BEHIND_ANY_RATE / mean_rates, 1.0),
+        gain=np.zeros(users),
+        divisor=np.ones(users),
+        offset=np.zeros(users),
+        log_divisor=np.zeros(users),
+        divided=np.zeros(1, bool),
+        changed=np.zeros(users, np.int64),
+        winners=np.zeros(WIDTH),
+        logs=np.log(np.maximum(np.arange(top_rate + 1 if exponential else 1), 1)),
+    )
 
 
 @inline
 def _weigh(backlog: Backlog, scoring: Scoring, weights: Weights, user: Any, now: int) -> None:
-    """Set the parts of a waiting user's weight that depend on its queue."""
-    kind, deadline = weights.kind, scoring.deadlines[user]
-    weights.delay[user] = delay = head_delay(backlog, user, now)
-    gain = offset = 0.0
-    if kind == Weight.DELAY or kind == Weight.FIRST_DELAY:
-        gain = delay + 1.0
-    elif kind == Weight.LENGTH or kind == Weight.FIRST_LENGTH:
-        gain = float(backlog.length[user])
-    elif kind == Weight.RATE or kind == Weight.FAIR:
-        gain = 1.0
-    elif kind == Weight.EARLIEST:
-        offset = float(delay - (deadline if deadline >= 0 else FAR_OFF))
-    elif kind == Weight.TURN:
-        offset = -float(scoring.last_served[user])
-    elif kind == Weight.LWDF:
-        gain = float(delay)
-    elif kind == Weight.LOG:
-        gain = math.log(1.1 + 5 * delay / max(deadline, 1))
-    elif kind == Weight.EXP:
-        gain = 6 * delay / max(deadline, 1)
-    elif kind == Weight.OWN:
-        offset = scored(backlog, scoring, user, now, np.int64(1))
-    weights.gain[user], weights.offset[user] = gain, offset
+    """Set the terms of a waiting user's weight."""
+    if weights.kind == OWN:
+        weights.offset[user] = scored(backlog, scoring, user, now, np.int64(1))
+    if weights.kind < 0:
+        return
+    queue = Queue(
+        float(head_delay(backlog, user, now)),
+        float(backlog.length[user]),
+        scoring.throughput[user],
+        float(scoring.last_served[user]),
+        weights.deadline[user],
+        scoring.mean_rates[user],
+        weights.urgency,
+    )
+    weights.gain[user], divisor, weights.offset[user] = terms(weights.kind, queue)
+    if divisor != weights.divisor[user]:
+        weights.divisor[user], weights.divided[0] = divisor, True
+        if weights.exponential:
+            weights.log_divisor[user] = math.log(divisor)
+
+
+@inline
+def _damping(scoring: Scoring, weights: Weights, count: int) -> float:
+    """1 / (1 + √(mean offset)), over the waiting users that are not least urgent."""
+    total, counted = 0.0, 0
+    for place in range(count):
+        short_loop()
+        user = scoring.ranked[np.uint64(place)]
+        urgent = weights.deadline[user] < math.inf
+        total += weights.offset[user] * urgent
+        counted += urgent
+    return 1 / (1 + math.sqrt(total / max(counted, 1)))
 
 
 @inline
 def _contest(
-    scoring: Scoring,
-    weights: Weights,
-    rates: Rates,
-    servers: int,
-    first: int,
-    count: int,
-    calm: float,
+    scoring: Scoring, weights: Weights, rates: Rates, servers: int, first: int, count: int
 ) -> None:
     """Find the best waiting queue for each of the eight servers from `first` on."""
-    best, divided = no_best(), Weight.FAIR <= weights.kind <= Weight.LOG
+    best, divided = no_best(), weights.divided[0]
+    damping = _damping(scoring, weights, count) if weights.exponential else 0.0
     for place in range(count):
         user = scoring.ranked[np.uint64(place)]
         rate = reals(rates, user * servers + first)
-        if weights.kind == Weight.EXP:  # by its logarithm, which cannot overflow
+        if weights.exponential:  # by its logarithm, which cannot overflow
             weight = looked_up(weights.logs, rates, user * servers + first) + (
-                weights.gain[user] * calm - weights.divisor[user]
+                weights.gain[user] * damping - weights.log_divisor[user]
             )
         elif divided:
-            weight = rate * weights.gain[user] / weights.divisor[user]
+            weight = rate * weights.gain[user] / weights.divisor[user] + weights.offset[user]
         else:
             weight = rate * weights.gain[user] + weights.offset[user]
-        best = with_rival(best, weight, rate, float(user))
+        best = with_rival(best, weight, rate * weights.tie[user], float(user))
     store(weights.winners, 0, best[2])
 
 
@@ -154,22 +163,17 @@ def carry(backlog: Backlog, pool: Pool, scoring: Scoring, user: Any, rate: int, 
 
 
 @inline
-def _open(backlog: Backlog, scoring: Scoring, weights: Weights, now: int) -> tuple[int, int]:
-    """List and weigh the waiting users. Returns their number and the sum of their delays."""
-    count = delays = 0
+def _open(backlog: Backlog, scoring: Scoring, weights: Weights, now: int) -> int:
+    """List and weigh the waiting users, and say how many they are."""
+    count = 0
     for index in range(len(backlog.length)):
         scoring.ranked[np.uint64(count)] = index
         count += backlog.length[index] > 0
     for place in range(count):
         user = scoring.ranked[place]
         _weigh(backlog, scoring, weights, user, now)
-        delays += weights.delay[user]
         weights.changed[user] = 0
-        past = scoring.throughput[user]
-        if weights.kind == Weight.LWDF:
-            past *= max(scoring.deadlines[user], 1)
-        weights.divisor[user] = math.log(past) if weights.kind == Weight.EXP else past
-    return count, delays
+    return count
 
 
 @inline
@@ -186,15 +190,15 @@ def weighted(
 ) -> int:
     """Each server in turn takes its best queue. Returns a user scored NaN, or -1."""
     kind, servers, waiting = weights.kind, assignments.shape[1], scoring.ranked
-    count, delays = _open(backlog, scoring, weights, now)
-    for place in range(count if kind == Weight.OWN else 0):
+    count = _open(backlog, scoring, weights, now)
+    for place in range(count if kind == OWN else 0):
         if np.isnan(weights.offset[waiting[place]]):
             return signed(waiting[place])
     first, contests = -WIDTH, 0
     for server in range(servers):
         if not count:
             break
-        if kind == Weight.OWN_WITH_RATE:
+        if kind == OWN_WITH_RATE:
             best, failed = _own_best(backlog, scoring, rates, servers, server, count, now)
             if failed:
                 return best
@@ -205,8 +209,7 @@ def weighted(
                 stale = best >= 0 and weights.changed[np.uint64(best)] == contests
             if stale:
                 first, contests = server, contests + 1
-                calm = 1 / (1 + math.sqrt(delays / count)) if kind == Weight.EXP else 0.0
-                _contest(scoring, weights, rates, servers, first, count, calm)
+                _contest(scoring, weights, rates, servers, first, count)
                 best = signed(weights.winners[0])
         if best < 0:
             continue
@@ -215,16 +218,18 @@ def weighted(
         packets = carry(backlog, pool, scoring, user, rate, now)
         if len(assignments) and packets:
             assignments[t, server], carried[t, server] = user, packets
-        if kind == Weight.FIRST_DELAY or kind == Weight.FIRST_LENGTH:
+        if weights.frozen:
             continue
-        before = weights.gain[user], weights.offset[user]
-        delays -= weights.delay[user]
+        may_rise = weights.exponential  # whose mean ties every weight to every queue
         if backlog.length[user]:
+            gain, divisor, offset = weights.gain[user], weights.divisor[user], weights.offset[user]
             _weigh(backlog, scoring, weights, user, now)
-            delays += weights.delay[user]
             if np.isnan(weights.offset[user]):
                 return best
-            if before == (weights.gain[user], weights.offset[user]):
+            may_rise |= weights.gain[user] > gain or weights.offset[user] > offset
+            if weights.divisor[user] != divisor:
+                may_rise = True
+            elif (gain, offset) == (weights.gain[user], weights.offset[user]):
                 continue
         else:
             count -= 1
@@ -233,7 +238,7 @@ def weighted(
                 at = np.uint64(place)
                 waiting[at] = waiting[at + np.uint64(waiting[at] >= user)]
         weights.changed[user] = contests
-        if kind >= Weight.OWN:
+        if may_rise:  # so the other servers' winners may no longer be the best
             first = -WIDTH
     remember(pool, scoring)
     return -1

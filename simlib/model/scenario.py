@@ -188,6 +188,11 @@ class Scenario:
         return dealt_deadlines(self.deadline, self.users)
 
     @property
+    def some_without_deadline(self) -> bool:
+        """Whether some users have a deadline and others have none."""
+        return isinstance(self.deadline, tuple) and None in self.deadline
+
+    @property
     def always_drops(self) -> bool:
         """Whether every user's late packets are dropped, so that no backlog can grow for good."""
         return self.drop and NO_DEADLINE not in self.deadlines
@@ -236,6 +241,14 @@ class Scenario:
         if self.bursts:
             return self.bursts.batches(self.users) * self.bursts.chains(self.users).active
         laws, kind = self.arrival_laws
+        return np.array([law.shares @ law.values for law in laws])[kind]
+
+    @cached_property
+    def mean_rates(self) -> Floats:
+        """The mean rate of each user's links (r̄): the model's, or the trace's own."""
+        if isinstance(self.channels, Trace):
+            return self.channels.values.mean(axis=(0, 2))
+        laws, kind = self.link_laws
         return np.array([law.shares @ law.values for law in laws])[kind]
 
     @property

@@ -25,13 +25,14 @@ _COLOURS: tuple[str, ...] = (
     "#882255",
 )
 _COLOURS += ("#44AA99", "#999933", "#332288", "#AA4499", "#117733", "#CC6677")
-_COLOURS += ("#661100", "#999999", "#6699CC", "#66A61E", "#BB8866")
+_COLOURS += ("#661100", "#999999", "#6699CC", "#66A61E", "#BB8866", "#E41A1C", "#1B7837", "#7570B3")
 _OWN_COLOURS = ("#000000", "#994F00", "#5D3A9B", "#004D40", "#777777")
 # Markers differ in size and are hollow or thin, so that curves which coincide all stay visible.
 _MARKERS: tuple[tuple[Any, float], ...] = (("o", 4.5), ("s", 8.5), ("x", 6), ("^", 6.5))
 _MARKERS += (("D", 5.5), ("v", 6.5), ("+", 9))
 _MARKERS += (("p", 8), ("<", 6.5), (">", 6.5), ("h", 7), ("P", 6.5), ("d", 6.5))
 _MARKERS += (("H", 7), ("3", 9), ("4", 9), ((4, 1, 0), 9), ((6, 2, 0), 8))
+_MARKERS += (((5, 1, 0), 9), ((3, 1, 0), 9), ((8, 1, 0), 9))
 _OWN_MARKERS = ("*", "X", "1", "8", "2")
 _DASHES = ("-", (0, (5, 3)), (0, (1, 2)), (0, (6, 2, 1, 2)))
 _KNOWN = {policy.name: policy.label for policy in TABLE[:11]} | {"g-fbs": "G-FBS", "fbs": "FBS"}

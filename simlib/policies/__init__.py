@@ -9,10 +9,10 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from simlib import definitions
-from simlib.basics import checks
+from simlib.basics import checks, limits
 from simlib.definitions import Definition
+from simlib.kernels import weights
 from simlib.kernels.serve import Rule
-from simlib.kernels.weighted import Weight
 from simlib.policies import own_rules, scores
 from simlib.policies.snapshots.capture import CaptureError, Snapshot, snapshot
 from simlib.policies.snapshots.compiling import signature, takes
@@ -26,8 +26,9 @@ class Policy:
 
     `function` is the readable definition, or for a greedy policy the score. `oldest_first` says
     that violations come from bursts and outages, which is what the rare-event tilt looks for.
-    What runs of an own policy, and what the cache knows it by, is its `snapshot`. `weight` is its
-    form for links with rates. `state` is what a compiled rule's own array starts from.
+    What runs of an own policy, and what the cache knows it by, is its `snapshot`. `weight` is the
+    kind of its form for links with rates. `urgency` and `deadline` are the settings of `baseline`.
+    `state` is what a compiled rule's own array starts from.
     """
 
     name: str
@@ -40,8 +41,16 @@ class Policy:
     window: float = field(default=WINDOW, repr=False)
     built_in: bool = field(default=True, repr=False)
     snapshot: Snapshot | None = field(default=None, repr=False)
-    weight: Weight = field(default=Weight.NONE, repr=False)
+    weight: int = field(default=weights.NO_WEIGHT, repr=False)
     state: Snapshot | None = field(default=None, repr=False)
+    urgency: float | None = field(default=None, repr=False)
+    deadline: int | None = field(default=None, repr=False)
+
+    @property
+    def urgencies(self) -> tuple[float, ...]:
+        """The values of a worth trying, the default first, if it is a weight that has one."""
+        found = weights.entry(self.weight)
+        return found.urgencies if found else ()
 
     @property
     def history(self) -> float:
@@ -92,8 +101,8 @@ PolicyLike = str | Policy | Definition
 Policies = PolicyLike | Iterable[PolicyLike] | Mapping[str, PolicyLike]
 
 _NONE, _MATCHING = Rule.NONE, "O(n^{2.5} \\log n)"
-# Plots take colours and markers from a policy's position, so new rows go at the end.
-_ROWS = (
+# The policies with a kernel for ON-OFF links. Plots take their look from a policy's position.
+_ROWS: tuple[Policy, ...] = (
     Policy("d-ssg", "D-SSG", definitions.d_ssg, _NONE, Rule.D_SSG, "2n^2+2n", True),
     Policy("dwm", "DWM", definitions.dwm, Rule.DWM, _NONE, "O(n^5)", True),
     Policy("hybrid", "Hybrid", definitions.hybrid, Rule.DWM_N, Rule.D_MWS, _MATCHING, True),
@@ -115,26 +124,13 @@ _ROWS = (
     ),
     Policy("m-lwdf", "M-LWDF", definitions.m_lwdf, _NONE, Rule.GREEDY),
     Policy("round-robin", "Round robin", definitions.round_robin, _NONE, Rule.GREEDY),
-    Policy("max-weight", "MaxWeight", definitions.q_ssg_weight, _NONE, Rule.WEIGHTED),
-    Policy("max-rate", "Max rate", definitions.max_rate_weight, _NONE, Rule.WEIGHTED),
-    Policy("edf", "EDF", definitions.edf_weight, _NONE, Rule.WEIGHTED),
-    Policy("exp-rule", "EXP rule", definitions.exp_rule_weight, _NONE, Rule.WEIGHTED),
-    Policy("log-rule", "LOG rule", definitions.log_rule_weight, _NONE, Rule.WEIGHTED),
 )
-_WEIGHTS = {
-    "d-ssg": Weight.DELAY,
-    "q-ssg": Weight.LENGTH,
-    "d-mws": Weight.FIRST_DELAY,
-    "proportional-fair": Weight.FAIR,
-    "m-lwdf": Weight.LWDF,
-    "round-robin": Weight.TURN,
-    "max-weight": Weight.FIRST_LENGTH,
-    "max-rate": Weight.RATE,
-    "edf": Weight.EARLIEST,
-    "exp-rule": Weight.EXP,
-    "log-rule": Weight.LOG,
-}
-TABLE = tuple(replace(row, weight=_WEIGHTS.get(row.name, Weight.NONE)) for row in _ROWS)
+_ROWS += tuple(
+    Policy(each.name, each.label, each.definition, _NONE, Rule.WEIGHTED)
+    for each in weights.WEIGHTS
+    if each.name not in [row.name for row in _ROWS]
+)
+TABLE = tuple(replace(row, weight=weights.KINDS.get(row.name, weights.NO_WEIGHT)) for row in _ROWS)
 
 
 def _plain(name: str) -> str:
@@ -143,6 +139,49 @@ def _plain(name: str) -> str:
 
 _BY_NAME = {_plain(policy.name): policy for policy in TABLE}
 _BY_NAME |= {"pf": _BY_NAME["proportionalfair"], "rr": _BY_NAME["roundrobin"]}
+
+
+def baseline(name: str, *, urgency: float | None = None, deadline: int | None = None) -> Policy:
+    """One of the field's schedulers that set delay against a deadline, with its settings.
+
+    Parameters
+    ----------
+    name : str
+        "mean-lwdf", "mean-exp", "mean-log", "m-lwdf", "exp-rule" or "log-rule".
+    urgency : float, optional
+        The a of its formula in docs/weights.md. A larger one favours delay over rate.
+    deadline : int, optional
+        Slots. The scheduler takes it for the deadline of users who have none. It changes neither
+        what counts as missed nor what is dropped.
+
+    Returns
+    -------
+    Policy
+        It goes wherever a policy's name does, and its own name lists the settings.
+
+    Examples
+    --------
+    >>> baseline("mean-exp", urgency=12, deadline=4).name
+    'mean-exp (urgency 12, deadline 4)'
+    """
+    checks.instance("name", name, str)
+    policy = _BY_NAME.get(_plain(name))
+    if not policy or not policy.urgencies:
+        allowed = ", ".join(row.name for row in TABLE if row.urgencies)
+        raise ValueError(f"name must be one of {allowed}, got {checks.show(name)}")
+    settings = []
+    if urgency is not None:
+        most = weights.WEIGHTS[policy.weight - 1].most_urgency
+        urgency = checks.positive(f"the urgency of {policy.name}", urgency, most)
+        settings.append(f"urgency {urgency:.12g}")
+    if deadline is not None:
+        deadline = checks.integer("deadline", deadline, 0, limits.DEADLINE)
+        settings.append(f"deadline {deadline}")
+    if not settings:
+        return policy
+    text = f"{policy.name} ({', '.join(settings)})"
+    tuned = replace(policy, urgency=urgency, deadline=deadline, rule=Rule.WEIGHTED)
+    return replace(tuned, name=text, label=text)
 
 
 def _own(function: Any, name: str | None, rule: Rule, window: float = WINDOW) -> Policy:
@@ -167,16 +206,17 @@ def greedy_policy(
     never falling below 1e-9. A fifth parameter, if the score has one, receives `last_served`:
     the serial number of the user's latest packet among all packets sent, 0 before its first.
 
-    With keyword-only parameters `rate` or `deadline` and no default for them, it also receives
-    the rate of the link in question, and the user's deadline (0 if it has none). On links with
-    rates, ties go to the higher rate first.
+    With keyword-only parameters `rate`, `mean_rate` or `deadline` and no default for them, it
+    also receives the rate of the link in question, the mean rate of the user's links, and the
+    user's deadline. A user with no deadline is shown 10^9 if others have one, and 0 if nobody has.
+    On links with rates, ties go to the higher rate first.
 
     The score is compiled now, with the current values of the variables that it reads.
     """
     window = checks.real("window", window, 1)
     policy = _own(score, name, Rule.GREEDY, window)
     frozen = scores.freeze(score, policy.name)
-    weight = Weight.OWN_WITH_RATE if "rate" in scores.keywords(score) else Weight.OWN
+    weight = weights.OWN_WITH_RATE if "rate" in scores.keywords(score) else weights.OWN
     return replace(policy, function=frozen.load(), snapshot=frozen, weight=weight)
 
 
@@ -195,7 +235,8 @@ def compiled_policy(
         queues.length[user]        Q_i
         queues.delay(user, place)  a packet's delay; place 0 is the oldest
         queues.throughput[user]    the running average over `window` slots, as for a score
-        queues.deadline[user]      0 if it has none
+        queues.deadline[user]      if it has none, 10^9 where others have one and else 0
+        queues.mean_rate[user]     the mean rate of its links
         queues.slot                from 0 on each path, warm-up included
 
     It may keep what it likes in `queues.state`. On each path that starts as `state`: an array, or

@@ -100,10 +100,10 @@ def _compile(rule: Snapshot, name: str, state: Any) -> Any:
     except Exception as error:
         raise TypeError(
             f"rule {name} cannot be compiled. It may use numbers, arrays, math and numpy, and "
-            "read queues.length, .delay(user, place), .throughput, .deadline and .slot. It may "
-            "write only to assignment, queues.state and its own arrays, such as a .copy(). For "
-            "anything else, write a Python policy (delays, connected) -> assignment. "
-            + complaint(error)
+            "read queues.length, .delay(user, place), .throughput, .deadline, .mean_rate and "
+            ".slot. It may write only to assignment, queues.state and its own arrays, such as a "
+            ".copy(). For anything else, write a Python policy (delays, connected) -> "
+            "assignment. " + complaint(error)
         ) from None
     code = entry.overloads[arguments]
     if code.signature.return_type != numba.types.none:

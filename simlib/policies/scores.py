@@ -15,7 +15,8 @@ from simlib.policies.snapshots.capture import Snapshot
 from simlib.policies.snapshots.compiling import compiled, complaint, frozen_function, signature
 
 Score = Callable[..., float]
-ARGUMENTS = ("user", "delay", "length", "throughput", "last_served", "rate", "deadline")
+KEYWORDS = ("rate", "deadline", "mean_rate")
+ARGUMENTS = ("user", "delay", "length", "throughput", "last_served", *KEYWORDS)
 
 
 class MachineCode(NamedTuple):
@@ -37,13 +38,13 @@ _COMPILING = threading.Lock()
 
 
 def keywords(score: Score) -> list[str]:
-    """Which of `rate` and `deadline` a score asks for: keyword-only, and with no default."""
+    """Which of KEYWORDS a score asks for: keyword-only, and with no default."""
     asked = [
         name
         for name, each in signature(score).parameters.items()
         if each.kind is each.KEYWORD_ONLY and each.default is each.empty
     ]
-    return [name for name in ARGUMENTS[5:] if name in asked]
+    return [name for name in KEYWORDS if name in asked]
 
 
 def _taken(score: Score) -> tuple[str, ...]:
@@ -56,7 +57,8 @@ def _taken(score: Score) -> tuple[str, ...]:
         return (*ARGUMENTS[:count], *keywords(score))
     raise TypeError(
         "score must take (user, delay, length, throughput), optionally followed by last_served "
-        f"and by *, rate, deadline; but {getattr(score, '__name__', 'it')} takes {signature(score)}"
+        f"and by *, rate, deadline, mean_rate; but {getattr(score, '__name__', 'it')} takes "
+        f"{signature(score)}"
     )
 
 
@@ -64,7 +66,7 @@ def freeze(score: Score, name: str) -> Snapshot:
     """A snapshot of a score that is known to compile, with today's values of what it reads."""
     frozen = frozen_function(score, "score", name)
     fifth = [*signature(score).parameters][4:5]
-    if "last_served" in _taken(score) and fifth in (["rate"], ["deadline"]):
+    if "last_served" in _taken(score) and fifth and fifth[0] in KEYWORDS:
         checks.warn(
             f"score {name} will get last_served as its fifth parameter, {fifth[0]!r}; "
             f"to get the {fifth[0]}, write `*, {fifth[0]}`"
@@ -82,18 +84,18 @@ def freeze(score: Score, name: str) -> Snapshot:
 
 def _compile(score: Snapshot) -> MachineCode:
     taken = _taken(score.load())
-    passed = ", ".join(f"{name}={name}" if name in ARGUMENTS[5:] else name for name in taken)
+    passed = ", ".join(f"{name}={name}" if name in KEYWORDS else name for name in taken)
     # numba cannot unpack keywords, so the call is written out.
     as_float = eval(f"lambda {', '.join(ARGUMENTS)}: inner({passed})", {"inner": compiled(score)})
     # With the result declared a float, an integer that would be rounded is an error.
     exact: Score = checked(as_float, SCORE)
 
     def guarded(
-        user: int, delay: int, length: int, past: float, last: int, r: int, d: int
+        user: int, delay: int, length: int, past: float, last: int, r: int, d: int, mean: float
     ) -> float:
         # An exception cannot cross into the kernel; NaN stops it, and Python then finds the cause.
         try:
-            return exact(user, delay, length, past, last, r, d)
+            return exact(user, delay, length, past, last, r, d, mean)
         except Exception:
             return math.nan
 
