@@ -35,6 +35,7 @@ class Weights(NamedTuple):
     divisor: Floats
     offset: Floats
     log_divisor: Floats
+    offsets: Floats  # the sum and the number of those in an exponential weight's mean
     divided: NDArray[np.bool_]  # one entry: whether a divisor has been other than 1
     changed: Counts  # the last contest after which the user's weight changed
     winners: Floats
@@ -60,6 +61,7 @@ def new_weights(
         divisor=np.ones(users),
         offset=np.zeros(users),
         log_divisor=np.zeros(users),
+        offsets=np.zeros(2),
         divided=np.zeros(1, bool),
         changed=np.zeros(users, np.int64),
         winners=np.zeros(WIDTH),
@@ -91,16 +93,11 @@ def _weigh(backlog: Backlog, scoring: Scoring, weights: Weights, user: Any, now:
 
 
 @inline
-def _damping(scoring: Scoring, weights: Weights, count: int) -> float:
-    """1 / (1 + √(mean offset)), over the waiting users that are not least urgent."""
-    total, counted = 0.0, 0
-    for place in range(count):
-        short_loop()
-        user = scoring.ranked[np.uint64(place)]
-        urgent = weights.deadline[user] < math.inf
-        total += weights.offset[user] * urgent
-        counted += urgent
-    return 1 / (1 + math.sqrt(total / max(counted, 1)))
+def _tally_offset(weights: Weights, user: Any, sign: float) -> None:
+    """Put a user into an exponential weight's mean, or with a `sign` of -1 take it out."""
+    if weights.exponential and weights.deadline[user] < math.inf:
+        weights.offsets[0] += sign * weights.offset[user]
+        weights.offsets[1] += sign
 
 
 @inline
@@ -109,7 +106,9 @@ def _contest(
 ) -> None:
     """Find the best waiting queue for each of the eight servers from `first` on."""
     best, divided = no_best(), weights.divided[0]
-    damping = _damping(scoring, weights, count) if weights.exponential else 0.0
+    damping = 0.0
+    if weights.exponential:
+        damping = 1 / (1 + math.sqrt(max(weights.offsets[0], 0.0) / max(weights.offsets[1], 1.0)))
     for place in range(count):
         user = scoring.ranked[np.uint64(place)]
         rate = reals(rates, user * servers + first)
@@ -165,13 +164,14 @@ def carry(backlog: Backlog, pool: Pool, scoring: Scoring, user: Any, rate: int, 
 @inline
 def _open(backlog: Backlog, scoring: Scoring, weights: Weights, now: int) -> int:
     """List and weigh the waiting users, and say how many they are."""
-    count = 0
+    count = weights.offsets[0] = weights.offsets[1] = 0
     for index in range(len(backlog.length)):
         scoring.ranked[np.uint64(count)] = index
         count += backlog.length[index] > 0
     for place in range(count):
         user = scoring.ranked[place]
         _weigh(backlog, scoring, weights, user, now)
+        _tally_offset(weights, user, 1.0)
         weights.changed[user] = 0
     return count
 
@@ -221,9 +221,11 @@ def weighted(
         if weights.frozen:
             continue
         may_rise = weights.exponential  # whose mean ties every weight to every queue
+        _tally_offset(weights, user, -1.0)
         if backlog.length[user]:
             gain, divisor, offset = weights.gain[user], weights.divisor[user], weights.offset[user]
             _weigh(backlog, scoring, weights, user, now)
+            _tally_offset(weights, user, 1.0)
             if np.isnan(weights.offset[user]):
                 return best
             may_rise |= weights.gain[user] > gain or weights.offset[user] > offset

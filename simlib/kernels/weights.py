@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from simlib import definitions
-from simlib.kernels.jit import inline
+from simlib.kernels.jit import inline, short_loop
 
 
 class Queue(NamedTuple):
@@ -61,7 +61,10 @@ def budget(queue: Queue) -> float:
 @inline
 def power(base: float, exponent: float) -> float:
     """base ** exponent, without the cost of a call for the default exponent."""
-    return base if exponent == 1 else math.pow(base, exponent)
+    if exponent == 1:
+        return base
+    short_loop()  # or LLVM would make the call first, and choose afterwards
+    return math.pow(base, exponent)
 
 
 _MOST_POWER = 25  # a delay to a higher power could pass the range of a float
