@@ -1,15 +1,16 @@
-"""python -m benchmarks FOLDER [slots|rates|own|calls|files|processes ...]"""
+"""python -m benchmarks FOLDER [slots|rates|compare|own|calls|files|processes ...]"""
 
 import os
 import sys
 from pathlib import Path
 
-from benchmarks import calls, files, own_policies, processes, rates, slots
+from benchmarks import calls, comparing, files, own_policies, processes, rates, slots
 
 os.environ["SIMLIB_PROGRESS"] = "0"
 PARTS = {
     "slots": slots,
     "rates": rates,
+    "compare": comparing,
     "own": own_policies,
     "calls": calls,
     "files": files,

@@ -5,6 +5,7 @@ from typing import Any
 
 from simlib import definitions, paper
 from simlib.basics.checks import SimlibWarning
+from simlib.comparison import compare
 from simlib.engine.paths import replay, sample_path, schedule
 from simlib.estimates import Estimate
 from simlib.model import (
@@ -44,6 +45,7 @@ __all__ = [
     "SimlibWarning",
     "baseline",
     "channels_needed",
+    "compare",
     "compiled_policy",
     "cqi_rates",
     "definitions",

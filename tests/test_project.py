@@ -17,6 +17,7 @@ from packaging.requirements import Requirement
 
 import simlib as sl
 from simlib import claims, cli
+from simlib.kernels.weights import weights_page
 from tests.helpers import ROOT
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
@@ -29,14 +30,14 @@ NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 # A module may import from its own layer and from earlier ones.
 LAYERS = [
     "basics",
-    "model paper",
+    "model paper cells",
     "theory traces definitions kernels",
     "policies",
     "engine",
     "estimates runs frames lemmas timing",
     "cache sweeps rare",
     "plots",
-    "claims study explorer cli __init__",
+    "comparison claims study explorer cli __init__",
 ]
 
 
@@ -87,6 +88,10 @@ def test_every_export_is_in_the_api_page():
 def test_the_claims_page_is_what_the_data_gives(tmp_path):
     shutil.copytree(ROOT / "data", tmp_path / "data")
     assert claims.write_table(tmp_path).read_bytes() == (ROOT / "docs" / "claims.md").read_bytes()
+
+
+def test_the_page_of_weights_is_what_their_table_gives():
+    assert (ROOT / "docs" / "weights.md").read_text("utf-8") == weights_page(), "run make figures"
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)

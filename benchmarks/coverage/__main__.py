@@ -6,7 +6,7 @@ import sys
 
 import loky
 
-from benchmarks.coverage import study
+from benchmarks.coverage import ratios, study
 from benchmarks.coverage.regimes import REGIMES
 
 parser = argparse.ArgumentParser(
@@ -15,18 +15,21 @@ parser = argparse.ArgumentParser(
 parser.add_argument("--seeds", type=int, default=200, help="for each regime (default 200)")
 parser.add_argument("--only", default="", metavar="TEXT", help="the regimes whose label has this")
 options = parser.parse_args()
-chosen = [each for each in REGIMES if options.only.lower() in each.label.lower()]
+everything = [*REGIMES, *ratios.CONTESTS]
+chosen = [each for each in everything if options.only.lower() in each.label.lower()]
 if options.seeds < 1:
     parser.error(f"--seeds must be at least 1, got {options.seeds}")
 if not chosen:
-    parser.error(f"no regime has {options.only!r}: {'; '.join(each.label for each in REGIMES)}")
+    parser.error(f"no regime has {options.only!r}: {'; '.join(each.label for each in everything)}")
 
 rows: list[study.Row] = []
 print(study.HEADER, flush=True)
 with loky.ProcessPoolExecutor(2, env={"OPENBLAS_NUM_THREADS": "1"}) as pool:
     for regime in chosen:
-        found = pool.map(functools.partial(study.estimate, regime), range(options.seeds))
-        for row in study.count(regime, found):
+        paired = isinstance(regime, ratios.Contest)
+        estimate = functools.partial(ratios.estimate if paired else study.estimate, regime)
+        found = pool.map(estimate, range(options.seeds))
+        for row in (study.count_ratios if paired else study.count)(regime, found):
             print(row, flush=True)
             rows.append(row)
 covered, unmarked = study.totals(rows)

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import simlib as sl
-from benchmarks.coverage import TRUNCATION
+from benchmarks.coverage import TRUNCATION, ratios
 from benchmarks.coverage.regimes import TAIL, Regime
 from simlib.estimates import NO_VIOLATION, OK
 
@@ -20,7 +20,7 @@ HEADER = (
 class Row(NamedTuple):
     """Of `seeds` estimates, how many were `unmarked`, and how many of those `missed` the truth."""
 
-    regime: Regime
+    regime: Regime | ratios.Contest
     measure: str
     truth: float
     seeds: int
@@ -58,16 +58,25 @@ def estimate(regime: Regime, seed: int) -> list[sl.Estimate]:
         ]
 
 
+def _row(regime: Regime | ratios.Contest, measure: str, truth: float, found: tuple) -> Row:
+    """Seeing no violation is no mark: its upper end is a claim as well."""
+    slack = truth * TRUNCATION
+    unmarked = [each for each in found if each.status in (OK, NO_VIOLATION)]
+    missed = sum(not each.low - slack <= truth <= each.high + slack for each in unmarked)
+    return Row(regime, measure, truth, len(found), len(unmarked), missed)
+
+
 def count(regime: Regime, by_seed: Iterable[list[sl.Estimate]]) -> list[Row]:
-    """A row for each measure. "No violation" is no mark: its upper end is a claim as well."""
-    exact, rows = regime.exact(), []
-    for measure, found in zip(regime.measures, zip(*by_seed, strict=True), strict=True):
-        truth = getattr(exact, measure)
-        slack = truth * TRUNCATION
-        unmarked = [each for each in found if each.status in (OK, NO_VIOLATION)]
-        missed = sum(not each.low - slack <= truth <= each.high + slack for each in unmarked)
-        rows.append(Row(regime, measure, truth, len(found), len(unmarked), missed))
-    return rows
+    """A row for each measure."""
+    exact, columns = regime.exact(), zip(regime.measures, zip(*by_seed, strict=True), strict=True)
+    return [_row(regime, measure, getattr(exact, measure), found) for measure, found in columns]
+
+
+def count_ratios(contest: ratios.Contest, by_seed: Iterable[tuple[str, sl.Estimate]]) -> list[Row]:
+    """The row of a comparison. Every seed has the same rival, since they share one tuning."""
+    rivals, found = zip(*by_seed, strict=True)
+    [rival] = set(rivals)
+    return [_row(contest, "ratio to the rival", ratios.long_ratio(contest, rival), found)]
 
 
 def totals(rows: list[Row]) -> tuple[int, int]:

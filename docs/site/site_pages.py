@@ -15,8 +15,8 @@ from sphinx.application import Sphinx
 SIDEBAR = {
     "For students": "docs/getting-started notebooks/0[1-6]_* notebooks/08_*",
     "For reviewers": "docs/claims notebooks/*_claims docs/model docs/methods docs/rare-events",
-    "For researchers": "notebooks/* docs/own-studies docs/traces docs/real-cells docs/api "
-    "docs/site/reference docs/performance docs/*",
+    "For researchers": "notebooks/* docs/own-studies docs/traces docs/real-cells "
+    "docs/weights docs/comparing docs/api docs/site/reference docs/performance docs/*",
 }
 LEXERS = {".py": "python", ".cff": "yaml", ".yml": "yaml", ".toml": "toml", "": "none"}
 

@@ -3,6 +3,7 @@
 from simlib.plots.bound import bound_event, bound_sensitivity, burst_costs, floor_slopes
 from simlib.plots.curves import band, errorbars, floor, measure, timing, violation
 from simlib.plots.diagrams import frames, rounds, slot, system
+from simlib.plots.ratios import ratios
 from simlib.plots.style import BACKDROP, figure, label, look, save
 from simlib.plots.tails import tails
 
@@ -20,6 +21,7 @@ __all__ = [
     "label",
     "look",
     "measure",
+    "ratios",
     "rounds",
     "save",
     "slot",

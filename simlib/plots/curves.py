@@ -32,7 +32,8 @@ def errorbars(ax: Axes, rows: pd.DataFrame, x: str, y: str = "value", **style: A
     ax.vlines(rows[x], rows[low], rows[high], color=colour, alpha=alpha, linewidth=1)
 
 
-def _key(ax: Axes, text: str, **style: Any) -> None:
+def key(ax: Axes, text: str, **style: Any) -> None:
+    """Add an entry to the legend, once."""
     style.setdefault("color", GREY)
     if text not in [line.get_label() for line in ax.lines]:
         ax.add_line(Line2D([], [], linestyle="none", label=text, **style))
@@ -78,7 +79,7 @@ def tilted(ax: Axes, rows: pd.DataFrame, x: str, **style: Any) -> None:
     """Mark the estimates that come from importance sampling, with a key for the legend."""
     if "method" in rows and len(rows := rows[(rows["method"] == "tilted") & (rows["value"] > 0)]):
         ax.plot(rows[x], rows["value"], linestyle="none", **_TILTED | style)
-        _key(ax, "by importance sampling", **_TILTED | {"markersize": 11})
+        key(ax, "by importance sampling", **_TILTED | {"markersize": 11})
 
 
 def measure(
@@ -125,9 +126,9 @@ def measure(
     tilted(ax, table, x)
     doubtful = table[table["status"] != OK]
     for status in doubtful.loc[doubtful["value"] > 0, "status"].unique():
-        _key(ax, f"pale: {status}", marker="o", markerfacecolor="none", alpha=0.4)
+        key(ax, f"pale: {status}", marker="o", markerfacecolor="none", alpha=0.4)
     if (doubtful["value"] == 0).any():
-        _key(ax, "none seen: upper limit", marker=r"$\downarrow$", markersize=8)
+        key(ax, "none seen: upper limit", marker=r"$\downarrow$", markersize=8)
     text = MEASURES[name].label
     if "b" in table and len(thresholds := table["b"].dropna().unique()) == 1:
         text = re.sub(r"\bb\b", f"{thresholds[0]:g}", text)

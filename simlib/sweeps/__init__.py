@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections import Counter
-from collections.abc import Generator, Iterable, Iterator, Mapping
+from collections.abc import Generator, Iterable, Mapping
 from typing import Any
 
 import pandas as pd
@@ -27,7 +27,7 @@ from simlib.theory.region import overload
 
 def _tallies(
     plans: list[list[Piece]],
-    policies: list[Policy],
+    entrants: list[list[Policy]],
     cache: Folder | None,
     executor: Any,
     workers: int | None,
@@ -35,18 +35,20 @@ def _tallies(
 ) -> Generator[tuple[int, Piece, str, Tally], None, None]:
     """(scenario's index, piece, policy's name, tally) for cached pieces, then new ones."""
     executor, workers = checked_executor(executor), checked_workers(workers)
-    for policy in policies:
-        policy.check_links(max(pieces[0].scenario.top_rate for pieces in plans))
+    for pieces, policies in zip(plans, entrants, strict=True):
+        for policy in policies:
+            policy.check_links(pieces[0].scenario.top_rate)
     store = None if cache is None else Cache(cache)
-    keys = {policy.name: policy_key(policy) for policy in policies if store and policy.portable}
-    if not all(policy.portable for policy in policies):
+    everyone = {policy.name: policy for policies in entrants for policy in policies}.values()
+    keys = {policy.name: policy_key(policy) for policy in everyone if store and policy.portable}
+    if not all(policy.portable for policy in everyone):
         executor, workers = None, 1
     tasks: list[Task] = []
     owners: list[tuple[int, Piece]] = []
     for index, pieces in enumerate(plans):
         for piece in pieces:
             missing = []
-            for policy in policies:
+            for policy in entrants[index]:
                 key = keys.get(policy.name)
                 tally = store.tally(piece, key) if store and key else None
                 if tally is None:
@@ -72,26 +74,31 @@ def _tallies(
                 yield index, piece, policy.name, tally
 
 
-def _runs(
+def paired_runs(
     plans: list[list[Piece]],
-    policies: list[Policy],
-    tallies: Generator[tuple[int, Piece, str, Tally], None, None],
-) -> Iterator[tuple[int, dict[str, Run]]]:
-    """Each scenario's runs as soon as they are whole, so that few totals are held at a time."""
+    entrants: list[list[Policy]],
+    cache: Folder | None,
+    executor: Any,
+    workers: int | None,
+    progress: bool,
+) -> Generator[tuple[int, dict[str, Run]], None, None]:
+    """Each plan's index, with the runs of its own list of policies. They come as soon as they are
+    whole, so that few totals are held at a time. Closing the generator stops the work."""
     for pieces in plans:
         if reason := overload(pieces[0].scenario):
             checks.warn(f"{reason}. Delays and queues will depend on the length of the run")
     totals: dict[tuple[int, str], list[Tally]] = {}
     counted: Counter[int] = Counter()
+    tallies = _tallies(plans, entrants, cache, executor, workers, progress)
     with contextlib.closing(tallies):
         for index, piece, name, tally in tallies:
             totals[index, name] = added(totals.get((index, name)), piece, tally)
             counted[index] += 1
-            if counted[index] == len(plans[index]) * len(policies):
+            if counted[index] == len(plans[index]) * len(entrants[index]):
                 scenario, seed = plans[index][0][:2]
                 runs = {
                     p.name: Run(scenario, p.name, seed, *totals.pop((index, p.name)))
-                    for p in policies
+                    for p in entrants[index]
                 }
                 for run in runs.values():
                     if run.growing and not overload(scenario):
@@ -140,7 +147,7 @@ def simulate(
     given: Any = policy if not several or isinstance(policy, Mapping) else list(policy)  # type: ignore[arg-type]
     chosen = resolve_all(given if several else [given])
     plans = [plan(scenario, slots, seed, warmup)]
-    [(_, runs)] = _runs(plans, chosen, _tallies(plans, chosen, cache, executor, workers, progress))
+    [(_, runs)] = paired_runs(plans, [chosen], cache, executor, workers, progress)
     if not several:
         return runs[chosen[0].name]
     pairs = zip(given, chosen, strict=True)
@@ -149,7 +156,7 @@ def simulate(
     )
 
 
-def _questions(
+def questions(
     scenarios: Iterable[Scenario], thresholds: list[int], measures: Any, users: Any
 ) -> list[tuple[dict[str, Any], tuple[str, int | None, Users]]]:
     """For each row of a run: its labels, and the arguments of `Run.measure`."""
@@ -158,7 +165,7 @@ def _questions(
     groups = users if isinstance(users, Mapping) else {None: users}
     if not names or not groups:
         raise ValueError("measures and users must each hold at least one entry, got none")
-    questions = []
+    found = []
     for name in dict.fromkeys(checks.choice("each of measures", each, MEASURES) for each in names):
         kind = MEASURES[name]
         for group, members in groups.items():
@@ -170,19 +177,19 @@ def _questions(
             labels: dict[str, Any] = {"measure": name} if measures is not None else {}
             labels |= {"group": group} if isinstance(users, Mapping) else {}
             for b in thresholds if kind.threshold else [None]:
-                questions.append((labels | {"b": b}, (name, b, members)))
+                found.append((labels | {"b": b}, (name, b, members)))
     if "late_packets" in names:
         checks.integer("each threshold of late_packets", max(thresholds), 0, EXACT_DELAYS - 1)
-    return questions
+    return found
 
 
 def _rows(
-    label: str, runs: dict[str, Run], questions: list[Any], baseline: str | None
+    label: str, runs: dict[str, Run], asked: list[Any], baseline: str | None
 ) -> list[dict[str, Any]]:
     rows = []
     for name, run in runs.items():
         scenario = run.scenario
-        for labels, question in questions:
+        for labels, question in asked:
             row = {"scenario": label, "policy": name, "users": scenario.users}
             row |= {"servers": scenario.servers, **labels, **columns(run.measure(*question))}
             if baseline is not None:
@@ -225,14 +232,11 @@ def sweep(
     chosen, wanted = resolve_all(policies), checked_thresholds(thresholds)
     labels, listed = zip(*labelled_scenarios(scenarios), strict=True)
     plans = [plan(scenario, slots, seed, warmup) for scenario in listed]
-    questions = _questions(listed, wanted, measures, users)
+    asked = questions(listed, wanted, measures, users)
     base = None if baseline is None else _named(baseline, chosen)
-    tallies = _tallies(plans, chosen, cache, executor, workers, progress)
-    with contextlib.closing(tallies):
-        rows = {
-            index: _rows(labels[index], runs, questions, base)
-            for index, runs in _runs(plans, chosen, tallies)
-        }
+    results = paired_runs(plans, [chosen] * len(plans), cache, executor, workers, progress)
+    with contextlib.closing(results):
+        rows = {index: _rows(labels[index], runs, asked, base) for index, runs in results}
     table = pd.DataFrame([row for index in sorted(rows) for row in rows[index]])
     return table.astype({"b": float}) if table["b"].isna().any() else table
 
