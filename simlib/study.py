@@ -1,6 +1,7 @@
 """What the notebooks share: stored tables, figures and claims, and the scale of a preset."""
 
 import contextlib
+import hashlib
 import inspect
 import io
 import json
@@ -18,9 +19,11 @@ from simlib import plots
 from simlib.basics import checks, progress
 from simlib.basics.bundle import PRESETS, bundled
 from simlib.basics.files import write_atomically
+from simlib.cache import LEAST_URGENT
+from simlib.comparison import Comparison, compare
 from simlib.estimates import FEW_EPISODES, NO_VIOLATION, OK
 from simlib.model import Scenario
-from simlib.policies import Policies, resolve
+from simlib.policies import Policies, Policy, resolve, resolve_all
 from simlib.rare.violation import rare_sweep, rare_table
 from simlib.runs import labelled_scenarios
 from simlib.sweeps import sweep
@@ -125,19 +128,46 @@ class Study:
             return sweeper(*arguments, cache=self.cache, executor=client, **options)
 
     def sweep(
-        self, name: str, scenarios: Iterable[Scenario], policies: Policies, **options: Any
+        self,
+        name: str,
+        scenarios: Iterable[Scenario],
+        policies: Policies,
+        code: Sequence[Any] = (),
+        **options: Any,
     ) -> pd.DataFrame:
-        """A stored `sweep` of built-in policies, through this study's cache and cluster."""
+        """A stored `sweep`, through this study's cache and cluster.
+
+        `code` lists the functions and values that own policies are made of. The table is computed
+        again when one of them is edited.
+        """
         labels, scenarios = zip(*labelled_scenarios(scenarios), strict=True)
 
         def compute() -> pd.DataFrame:
             return self.run(sweep, scenarios, policies, **options)
 
-        parameters = {"scenarios": scenarios, "policies": policies, **options}
+        parameters = {"scenarios": scenarios, **_entrants(policies, code), **options}
         table = self._table(name, compute, parameters, swept=True)
         # A name changes no number, so a renamed scenario keeps its rows.
         rows = len(table) // len(labels)
         return table.assign(scenario=[label for label in labels for _ in range(rows)])
+
+    def compare(
+        self,
+        name: str,
+        policies: Policies,
+        cells: Sequence[Scenario],
+        code: Sequence[Any] = (),
+        **options: Any,
+    ) -> Comparison:
+        """A stored `compare`. `code` is as for `sweep`."""
+        table = self.table(
+            name,
+            lambda: self.run(compare, policies, cells, **options),
+            scenarios=cells,
+            **_entrants(policies, code),
+            **options,
+        )
+        return Comparison(table)
 
     def floors(
         self, name: str, scenarios: Sequence[Scenario], thresholds: Sequence[int]
@@ -233,6 +263,13 @@ class Study:
             write_atomically(path, table.to_csv(index=False, lineterminator="\n").encode())
 
 
+def _entrants(policies: Policies, code: Sequence[Any]) -> dict[str, Any]:
+    """What a stored table knows its policies by. Unlike a snapshot, it suits any Python."""
+    if not code and not all(policy.built_in for policy in resolve_all(policies)):
+        raise ValueError("a stored table of own policies needs code=, a list of their functions")
+    return {"policies": policies} | ({"code": code} if code else {})
+
+
 def _is_text(column: pd.Series) -> bool:
     return bool(pd.api.types.infer_dtype(column.astype(object)) == "string")
 
@@ -265,7 +302,11 @@ def _described(value: Any) -> Any:
         for key in [key for key in settings if key not in (*record, "name")]:
             if not np.array_equal(getattr(value, key), settings[key].default):
                 record[key] = getattr(value, key)
-        return record
+        return record | (LEAST_URGENT if value.some_without_deadline else {})
+    if isinstance(value, Policy):
+        return value.name
+    if inspect.isfunction(value):
+        return hashlib.sha256(inspect.getsource(value).strip().encode()).hexdigest()[:16]
     if isinstance(value, slice):
         return {"slice": [value.start, value.stop, value.step]}
     if is_dataclass(value) and not isinstance(value, type):

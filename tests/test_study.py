@@ -108,3 +108,18 @@ def test_a_stored_rare_sweep_has_each_points_own_floor(tmp_path):
     points = zip(table.users, table.b, strict=True)
     exact = [sl.violation_floor(sl.paper.homogeneous(n), b).value for n, b in points]
     assert table.floor.tolist() == pytest.approx(exact, rel=1e-5)
+
+
+def test_a_stored_table_of_an_own_policy_follows_its_code(tmp_path):
+    def oldest(user, delay, length, throughput):
+        return delay
+
+    def longest(user, delay, length, throughput):
+        return length
+
+    study, cell = Study("own", root=tmp_path), sl.paper.homogeneous(4)
+    for score, name in ((oldest, "d-ssg"), (longest, "q-ssg")):
+        table = study.sweep("own", cell, {"mine": sl.greedy_policy(score)}, [score], slots=2000)
+        assert table.value.tolist() == pytest.approx(sl.sweep(cell, name, 2000).value.tolist())
+    with pytest.raises(ValueError, match="needs code="):
+        study.sweep("own", cell, sl.greedy_policy(oldest))
