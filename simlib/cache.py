@@ -79,7 +79,10 @@ def key_of(piece: Any, policy: dict[str, Any]) -> str:
         described |= {"deadline": scenario.deadline, "drop": scenario.drop}
     if scenario.some_without_deadline:
         described |= LEAST_URGENT
-    whole = piece._asdict() | {"scenario": described, "policy": policy, "engine": engine.VERSION}
+    fields = piece._asdict()
+    if fields.get("paths") == 1:  # as in the releases that had no others, whose keys stay valid
+        fields = {name: fields[name] for name in fields if name not in Piece._field_defaults}
+    whole = fields | {"scenario": described, "policy": policy, "engine": engine.VERSION}
     return json.dumps(whole, sort_keys=True)
 
 

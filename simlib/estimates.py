@@ -1,7 +1,7 @@
 """An estimate with its 95% interval, and how one is made from batches of a correlated run."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -24,7 +24,7 @@ class Estimate:
     """A `value` and its 95% interval from `low` to `high`.
 
     `status` is "ok", or the reason not to rely on it. `episodes` is how many well separated
-    stretches of the run saw the event.
+    stretches of the run saw the event. `advice` may say how long a run would be enough.
     """
 
     value: float
@@ -33,6 +33,7 @@ class Estimate:
     standard_error: float = math.nan
     status: str = OK
     episodes: int = 0
+    advice: str = field(default="", kw_only=True, compare=False)
 
     @property
     def reliable(self) -> bool:
@@ -45,7 +46,8 @@ class Estimate:
     def __format__(self, spec: str) -> str:
         """The value and its interval, each as `spec` says, and any reason for caution."""
         value, low, high = (format(end, spec or ".4g") for end in (self.value, self.low, self.high))
-        return f"{value} [{low}, {high}]" + ("" if self.reliable else f" ({self.status})")
+        caution = f"{self.status}: {self.advice}" if self.advice else self.status
+        return f"{value} [{low}, {high}]" + ("" if self.reliable else f" ({caution})")
 
     def __repr__(self) -> str:
         return format(self)

@@ -109,3 +109,11 @@ def test_a_stationary_law_is_exact_with_transient_and_very_rare_states():
 def test_clockwork_arrivals_may_fill_the_servers_exactly():
     cell = sl.Scenario(1, sl.MarkovArrivals(2, ALTERNATING), sl.IidChannels(1))
     assert sl.simulate(cell, "d-ssg", 10_000).mean_delay().value == 0.5
+
+
+def test_slow_fading_with_drops_says_what_run_length_would_do():
+    cell = sl.Scenario(2, sl.PoissonArrivals(3), sl.fading_channels(14, 0.99), 4, "", 5, True)
+    short = sl.simulate(cell, "mean-lwdf", 100_000, seed=1).missed()
+    assert "few episodes: slow sources need about" in str(short)
+    enough = sl.simulate(cell, "mean-lwdf", float(short.advice.split()[-2]), seed=1).missed()
+    assert enough.reliable

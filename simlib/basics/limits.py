@@ -7,6 +7,7 @@ RATE = 65_535  # packets that one link carries in one slot
 STATES = 64  # of a link
 DEADLINE = 10**9
 SLOTS = 10**11
+PATHS = 10**8
 PATH_SLOTS = 2 * 10**9  # one unbroken path: arrival slots are stored in 32 bits
 BACKLOG_BATCHES = 2**26  # waiting (user, arrival slot) pairs, 16 bytes each
 ARRIVAL_TRACE_CELLS = 2**28  # slots x users

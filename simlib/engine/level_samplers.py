@@ -145,10 +145,14 @@ class _Frames:
         rows = [(k.period, k.size, k.spread, k.jitter) for k in (kinds[p] for p in laws[1][users])]
         self.period, self.size, self.spread, self.jitter = np.array(rows).T
         self.users, self.rng = users, np.random.Generator(np.random.SFC64(seed))
-        self.phase = self.rng.random(len(users)) * self.period
-        # Frames are made a fixed stretch ahead, so that the cut into blocks changes nothing.
-        self.stretch = min(4096, math.ceil(2**18 / (1 / self.period).sum()))
         self.reach = math.ceil(_JITTER_REACH * self.jitter.max())
+        self.restart()
+
+    def restart(self, slots: int = 4096, phase: Floats | None = None) -> None:
+        """Begin a path of about `slots` slots, at these phases or at random ones."""
+        self.phase = self.rng.random(len(self.users)) * self.period if phase is None else phase
+        # Frames are made a fixed stretch ahead, so that the cut into blocks changes nothing.
+        self.stretch = min(slots, 4096, math.ceil(2**18 / (1 / self.period).sum()))
         self.now, self.made = 0, -self.reach
         self.waiting = np.zeros((3, 0), np.int64)  # slot, user, size; in order
 
@@ -187,6 +191,11 @@ class TrafficSampler:
         self.parts: list[Any] = [
             kind(laws, np.flatnonzero(users), own) for kind, users, own in groups if users.any()
         ]
+
+    def new_phases(self, slots: int, phases: Floats | None) -> None:
+        """Let the users who send frames, of whom there are some, begin a path of `slots` slots."""
+        frames = self.parts[-1]
+        frames.restart(slots + 2 * frames.reach, phases)
 
     def draw(self, slots: int) -> Batches:
         """The next slots."""

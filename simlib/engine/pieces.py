@@ -6,31 +6,66 @@ how many workers there are, on which finishes first, or on what else is in a swe
 
 import itertools
 import math
-from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from simlib import paper
 from simlib.basics import checks, limits
+from simlib.engine import phases
 from simlib.engine.downlink import Downlink, Tick, ignore
+from simlib.engine.level_samplers import TrafficSampler
 from simlib.engine.sources import Source
 from simlib.engine.tally import BATCHES, Recorder, Tally
 from simlib.kernels.serve import Rule
 from simlib.model import Scenario, Trace
 from simlib.policies import TABLE, Policy
-from simlib.theory.mixing import has_phases
+from simlib.theory.mixing import has_phases, only_frames_have_phases
 from simlib.theory.region import lasting_bottleneck, overload, relaxation_time
 
 
 class Piece(NamedTuple):
-    """A path from empty: `warmup` slots that are discarded, then `slots` that count."""
+    """A path from empty: `warmup` slots that are discarded, then `slots` that count.
+
+    With several `paths`, those slots are shared among them. Each path draws the phases of periodic
+    sources afresh, takes over the queues of the last, and discards `rewarm` slots. If it
+    `probes` a run of so many paths, its phases are the clumped ones of `simlib.engine.phases`.
+    """
 
     scenario: Scenario
     seed: int
     stream: int
     warmup: int
     slots: int
+    paths: int = 1
+    rewarm: int = 0
+    probes: int = 0
+
+    @property
+    def work(self) -> int:
+        """The slots that are simulated."""
+        return self.warmup + self.slots + (self.paths - 1) * self.rewarm
+
+
+class Totals(NamedTuple):
+    """A run's pieces added up. The last three are for scenarios in which phases matter."""
+
+    in_time: Tally | None = None  # batch k holds the k-th stretch of every piece
+    by_phase: Tally | None = None  # each batch holds whole paths
+    paths: int = 0
+    probe: Tally | None = None
+
+    def plus(self, piece: Piece, tally: Tally) -> "Totals":
+        """The totals with one more piece."""
+        if piece.probes:
+            return self._replace(probe=tally)
+        in_time = self.in_time.plus(tally) if self.in_time else tally
+        if not has_phases(piece.scenario):
+            return self._replace(in_time=in_time)
+        tally = tally if piece.paths > 1 else tally.as_batch(piece.stream % BATCHES)
+        by_phase = self.by_phase.plus(tally) if self.by_phase else tally
+        return Totals(in_time, by_phase, self.paths + piece.paths, self.probe)
 
 
 def _refuse_huge_backlog(scenario: Scenario, slots: int) -> None:
@@ -69,7 +104,40 @@ def usual_slots(scenario: Scenario) -> int:
     return min(max(10**10 // links, 10**5), 10**6)
 
 
-def plan(scenario: Scenario, slots: int | None, seed: int, warmup: int | None) -> list[Piece]:
+def rewarming_slots(scenario: Scenario) -> int:
+    """How long queues that have settled under some phases take to settle under others."""
+    return math.ceil(3 * relaxation_time(scenario))
+
+
+def many_paths(run: Piece) -> list[Piece]:
+    """A run of many short paths, cut into pieces that each give every batch as many of them."""
+    rounds = math.ceil(run.paths / BATCHES)
+    count = min(rounds, max(2, math.ceil(run.work / usual_slots(run.scenario)), rounds // 64))
+    edges = [rounds * index // count for index in range(count + 1)]
+    return [
+        run._replace(
+            stream=run.stream + index,
+            slots=run.slots * stop // rounds - run.slots * start // rounds,
+            paths=BATCHES * (stop - start),
+        )
+        for index, (start, stop) in enumerate(itertools.pairwise(edges))
+    ]
+
+
+def probe(example: Piece, slots: int, paths: int) -> list[Piece]:
+    """The probe, if any, for a run of these slots and paths."""
+    scenario = example.scenario
+    if not phases.draws_to_rank(scenario, paths):
+        return []
+    rewarm = min(rewarming_slots(scenario), math.ceil(slots / BATCHES))
+    length = min(max(rewarm, slots // (16 * BATCHES)), 10 * rewarm)
+    settings = {"paths": phases.PROBES, "rewarm": rewarm, "probes": paths}
+    return [Piece(scenario, example.seed, 0, example.warmup, phases.PROBES * length, **settings)]
+
+
+def plan(
+    scenario: Scenario, slots: int | None, seed: int, warmup: int | None, paths: int | None = None
+) -> list[Piece]:
     """The pieces of a run. A trace or an overloaded scenario is one unbroken path."""
     checks.instance("scenario", scenario, Scenario)
     seed = checks.integer("seed", seed)
@@ -84,6 +152,10 @@ def plan(scenario: Scenario, slots: int | None, seed: int, warmup: int | None) -
             f"slots and warmup ask for {slots + (warmup or 0):,} slots, "
             f"but the trace has {recorded:,}"
         )
+    if paths is not None:
+        paths = checks.integer("paths", paths, BATCHES, max(BATCHES, min(slots, limits.PATHS)))
+        if recorded is not None:
+            raise ValueError("a scenario that holds a trace is one path, so leave out paths")
     if slots + (warmup or 0) == recorded:
         _warn_if_cut(scenario)
     if recorded is not None or overload(scenario):
@@ -91,41 +163,66 @@ def plan(scenario: Scenario, slots: int | None, seed: int, warmup: int | None) -
         _refuse_huge_backlog(scenario, slots + warmup)
         checks.integer("slots of one unbroken path", slots + warmup, 1, limits.PATH_SLOTS)
         return [Piece(scenario, seed, 0, warmup, slots)]
+    rewarm = warmup
     if warmup is None:
         warmup = min(settling_slots(scenario), max(slots, 1000), limits.PATH_SLOTS // 4)
+    if paths and has_phases(scenario):
+        rewarm = min(rewarming_slots(scenario), warmup) if rewarm is None else rewarm
+        pieces = many_paths(Piece(scenario, seed, 0, warmup, slots, paths, rewarm))
+        checks.integer(
+            "slots of one piece", max(each.work for each in pieces), 1, limits.PATH_SLOTS
+        )
+        return pieces + probe(pieces[0], slots, sum(each.paths for each in pieces))
     count = math.ceil(slots / min(max(usual_slots(scenario), 50 * warmup), limits.PATH_SLOTS // 2))
     if has_phases(scenario) and slots >= BATCHES:  # each piece draws the phases afresh
         affordable = min(slots // (BATCHES * 5 * max(warmup, 1000)), 8)
         count = BATCHES * max(math.ceil(count / BATCHES), affordable)
     sizes = [slots // count + (index < slots % count) for index in range(count)]
-    return [Piece(scenario, seed, index, warmup, size) for index, size in enumerate(sizes)]
+    pieces = [Piece(scenario, seed, index, warmup, size) for index, size in enumerate(sizes)]
+    return pieces + (probe(pieces[0], slots, count) if count >= BATCHES else [])
+
+
+def _stretches(piece: Piece) -> Iterator[tuple[Source, int, int | None]]:
+    """Each stretch's source, its slots, and the batch that it counts for (None in a warm-up)."""
+    scenario, seed, stream = piece[:3]
+    # More numbers in the stream keep these paths apart from those of other pieces.
+    several = (stream, piece.probes, 0) if piece.paths > 1 else (stream,)
+    source = Source(scenario, seed, several, framed=bool(piece.probes))
+    parts = BATCHES if piece.paths == 1 else piece.paths
+    chosen: Any = [None] * piece.paths
+    if piece.probes:
+        draws = phases.draws_to_rank(scenario, piece.probes)
+        chosen = phases.clumped_phases(scenario, draws, piece.probes, np.random.default_rng(seed))
+    only_frames = piece.probes or only_frames_have_phases(scenario)
+    for part in range(parts):
+        slots = piece.slots * (part + 1) // parts - piece.slots * part // parts
+        if piece.paths > 1:
+            warmup = piece.rewarm if part else piece.warmup
+            if only_frames:
+                assert isinstance(source.arrivals, TrafficSampler)
+                source.arrivals.new_phases(warmup + slots, chosen[part])
+            else:
+                source = Source(scenario, seed, (stream, 0, part))
+            yield source, warmup, None
+        elif not part:
+            yield source, piece.warmup, None
+        yield source, slots, part * BATCHES // parts
 
 
 def run_piece(piece: Piece, policies: Sequence[Policy], tick: Tick = ignore) -> list[Tally]:
     """Run every policy on the same arrivals and channels."""
-    scenario = piece.scenario
-    source = Source(scenario, piece.seed, (piece.stream,))
     seed = piece.seed, piece.stream
-    recorders = [Recorder(Downlink(policy, scenario, tick, seed)) for policy in policies]
-    edges = np.arange(BATCHES + 1) * piece.slots // BATCHES
+    recorders = [Recorder(Downlink(policy, piece.scenario, tick, seed)) for policy in policies]
     arrived = 0
-    for slots in [piece.warmup, *np.diff(edges).tolist()]:
+    for source, slots, batch in _stretches(piece):
         for block in source.blocks(slots):
             arrived += int(block.sizes.sum())
             for recorder in recorders:
                 recorder.run(block)
                 tick(len(block.ends))
         for recorder in recorders:
-            recorder.close()
+            recorder.close(batch)
     return [recorder.tally(arrived) for recorder in recorders]
-
-
-def added(totals: list[Tally] | None, piece: Piece, tally: Tally) -> list[Tally]:
-    """A run's totals with one more piece: in order of time, and by piece where phases matter."""
-    views = (
-        [tally, tally.as_batch(piece.stream % BATCHES)] if has_phases(piece.scenario) else [tally]
-    )
-    return list(map(Tally.plus, totals, views)) if totals else views
 
 
 def compile_kernels(policies: Sequence[Policy], scenarios: Iterable[Scenario] = ()) -> None:

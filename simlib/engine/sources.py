@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from simlib.engine.level_samplers import RateSampler, TrafficSampler
+from simlib.engine.phases import framed_laws
 from simlib.engine.samplers import ArrivalSampler, Batches, ChainSampler, link_sampler
 from simlib.kernels import bits
 from simlib.kernels.bits import Words
@@ -61,9 +62,14 @@ def unpack_links(block: Block, users: int, servers: int, slots: Any = slice(None
 
 
 class Source:
-    """One sample path of a scenario. `stream` picks one of the seed's independent paths."""
+    """One sample path of a scenario. `stream` picks one of the seed's independent paths.
 
-    def __init__(self, scenario: Scenario, seed: int, stream: tuple[int, ...] = (0,)) -> None:
+    With `framed`, every periodic source is drawn as frames, so that its phase can be set.
+    """
+
+    def __init__(
+        self, scenario: Scenario, seed: int, stream: tuple[int, ...] = (0,), framed: bool = False
+    ) -> None:
         users, servers = scenario.users, scenario.servers
         arrivals, channels = scenario.arrivals, scenario.channels
         # Scenarios that differ only in channels or servers share their arrivals.
@@ -73,6 +79,8 @@ class Source:
         self.links: Trace | ChainSampler | RateSampler
         if isinstance(arrivals, Trace):
             self.arrivals = arrivals
+        elif framed:
+            self.arrivals = TrafficSampler(framed_laws(scenario), first)
         elif bursts := scenario.bursts:
             self.arrivals = ArrivalSampler(bursts.chains(users), bursts.batches(users), first)
         else:

@@ -1,6 +1,5 @@
 """The raw counts of a run, in BATCHES stretches of time. Independent pieces add up."""
 
-from collections import defaultdict
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -92,15 +91,17 @@ def plain_fields() -> dict[str, Any]:
 
 
 class Recorder:
-    """Runs one downlink and builds its Tally. Everything before the first `close` is warm-up."""
+    """Runs one downlink and builds its Tally, from stretches of slots that each end in `close`."""
 
     def __init__(self, downlink: Downlink) -> None:
         self.downlink = downlink
         self.ages = np.zeros(len(downlink.backlog.length))
         self.max_delay = np.zeros(64, np.int64)
         self.served = 0
-        self.batches: list[tuple[Any, ...]] = []
-        self.totals: dict[str, list[Counts]] = defaultdict(list)  # so far, at each close
+        self.warmup: int | None = None  # the length of the first stretch
+        self.histograms: dict[str, list[Any]] = {"max_delay": [], "delays": []}
+        self.by_batch: dict[str, Any] = {}
+        self.so_far: dict[str, Any] = {}  # running counts at the last close
 
     def run(self, block: Block) -> None:
         """Serve a block within the current batch."""
@@ -112,37 +113,39 @@ class Recorder:
             self.max_delay = np.pad(self.max_delay, (0, end))
         self.max_delay[least:end] += counts
 
-    def close(self) -> None:
-        """End the current batch."""
-        backlog, batch = self.downlink.backlog, len(self.batches) - 1
-        values = np.flatnonzero(self.max_delay)
+    def _running_counts(self) -> dict[str, Counts]:
+        downlink, counts = self.downlink, {}
+        if downlink.deadlines.any:
+            counts["missed"] = downlink.deadlines.missed.copy()
+            counts["decided"] = downlink.deadlines.arrived - downlink.pending()
+        if downlink.top_rate > 1:
+            counts["busy"] = downlink.scoring.totals[[BUSY]]
+        return counts
+
+    def close(self, batch: int | None) -> None:
+        """End the current stretch, and add it to a batch. With None it was a warm-up."""
+        backlog, values = self.downlink.backlog, np.flatnonzero(self.max_delay)
         departed = backlog.departed[: np.searchsorted(BIN_STARTS, values.max(initial=0), "right")]
-        cells = np.flatnonzero(departed)
-        served = departed.sum(axis=0)
-        waited = np.einsum("b,bu->u", BIN_STARTS[: len(departed)].astype(float), departed)
-        waited += backlog.rounding
-        ages = np.zeros_like(self.ages)
+        served, slots = departed.sum(axis=0), self.max_delay[values].sum()
+        ages, running = np.zeros_like(self.ages), self._running_counts()
         add_ages(backlog, ages)
-        self.batches.append(
-            (
-                self.max_delay[values].sum(),
-                np.array([values * BATCHES + batch, self.max_delay[values]]),
-                np.array([cells * BATCHES + batch, departed.ravel()[cells]]),
-                waited,
-                waited + served + ages - self.ages,  # a packet is in Q_i(t) for delay + 1 slots
-            )
-        )
+        if batch is not None:
+            cells = np.flatnonzero(departed)
+            self.histograms["max_delay"].append([values * BATCHES + batch, self.max_delay[values]])
+            self.histograms["delays"].append([cells * BATCHES + batch, departed.ravel()[cells]])
+            waited = np.einsum("b,bu->u", BIN_STARTS[: len(departed)].astype(float), departed)
+            waited += backlog.rounding
+            area = waited + served + ages - self.ages  # a packet is in Q_i(t) for delay + 1 slots
+            counts = {name: total - self.so_far[name] for name, total in running.items()}
+            for name, count in (counts | {"slots": slots, "waited": waited, "area": area}).items():
+                if name not in self.by_batch:
+                    self.by_batch[name] = np.zeros((BATCHES, *count.shape), count.dtype)
+                self.by_batch[name][batch] += count
+        if self.warmup is None:
+            self.warmup, backlog.longest[:] = int(slots), 0
         self.served += int(served.sum())
-        self.ages = ages
+        self.ages, self.so_far = ages, running
         self.max_delay[values] = departed[:] = backlog.rounding[:] = 0
-        deadlines = self.downlink.deadlines
-        if deadlines.any:
-            self.totals["missed"].append(deadlines.missed.copy())
-            self.totals["decided"].append(deadlines.arrived - self.downlink.pending())
-        if self.downlink.top_rate > 1:
-            self.totals["busy"].append(self.downlink.scoring.totals[[BUSY]])
-        if batch < 0:
-            backlog.longest[:] = 0
 
     def _waiting(self) -> Histogram:
         backlog = self.downlink.backlog
@@ -157,20 +160,17 @@ class Recorder:
 
     def tally(self, arrived: int) -> Tally:
         """The counts, once the warm-up and every batch are closed."""
-        slots, max_delay, delays, waited, area = map(list, zip(*self.batches[1:], strict=True))
-        backlog, deadlines = self.downlink.backlog, self.downlink.deadlines
-        counts = {name: np.diff(totals, axis=0) for name, totals in self.totals.items()}
-        dropped = counts["missed"][:, PACKETS] * (deadlines.slots + 1.0) if deadlines.drop else 0
+        backlog, deadlines, counts = self.downlink.backlog, self.downlink.deadlines, self.by_batch
+        if deadlines.drop:
+            counts["area"] += counts["missed"][:, PACKETS] * (deadlines.slots + 1.0)
         lost = [deadlines.missed[PACKETS].sum()] * deadlines.drop
+        histograms: dict[str, Any] = {
+            name: _merged(parts) for name, parts in self.histograms.items()
+        }
         tally = Tally(
-            slots=np.array(slots),
-            max_delay=_merged(max_delay),
-            delays=_merged(delays),
-            waited=np.array(waited),
-            area=np.array(area) + dropped,
             longest=backlog.longest,
             packets=np.array([arrived, self.served, backlog.length.sum(), *lost]),
-            **plain_fields() | counts,
+            **plain_fields() | histograms | counts,
         )
-        warmup = self.batches[0][0]
-        return tally._replace(waiting=self._waiting()) if tally.leaves_packets(warmup) else tally
+        piled = tally.leaves_packets(self.warmup or 0)
+        return tally._replace(waiting=self._waiting()) if piled else tally

@@ -53,6 +53,11 @@ class Policy:
         return found.urgencies if found else ()
 
     @property
+    def shelters_deadlines(self) -> bool:
+        """Whether users with no deadline gain no priority, however long their queues grow."""
+        return bool(self.urgencies and self.deadline is None) or self.weight == weights.KINDS["edf"]
+
+    @property
     def history(self) -> float:
         """The slots over which it averages the past, if it is shown the throughputs."""
         return self.window if self.rule in (Rule.GREEDY, Rule.COMPILED) else 0

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import itertools
 import math
 import time
 from collections.abc import Generator, Iterator
@@ -12,11 +11,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
+from simlib.basics import limits
 from simlib.engine.downlink import Tick
 from simlib.engine.pieces import (
     Piece,
-    added,
+    Totals,
     compile_kernels,
+    many_paths,
+    probe,
+    rewarming_slots,
     run_piece,
     settling_slots,
     usual_slots,
@@ -40,17 +43,19 @@ from simlib.rare.mixture import design
 from simlib.rare.paths import TiltedPaths
 from simlib.rare.tilted import TiltedLaw
 from simlib.runs import Run
+from simlib.runs.arguments import with_deadlines
 from simlib.sweeps.workers import Spread, Task, in_turn
 from simlib.theory.mixing import has_phases
-from simlib.theory.region import overload, relaxation_time, source_memory
+from simlib.theory.region import overload, relaxation_time, source_memory, urgent_overload
 
-VERSION = 3  # raised whenever an estimate changes, so that cached ones are not reused
+VERSION = 4  # raised whenever an estimate changes, so that cached ones are not reused
 UNVERIFIED = "unverified tilt"
 _PILOT_PATHS = 500
 _ENOUGH_SAMPLES = 100
 _HEAVIEST = 0.05  # of the estimate, for one path
 _SKEW = 1.4  # stretches the upper side where heavy paths are missed more often than met
 _PLAIN_COST = 25  # plain simulation costs about this / (P rel_error²), in tilted slots
+_SHORTEST_PATH = 200  # slots; below this, drawing the phases costs more than the path
 _LONG_PATH = 1000  # slots
 _PATH_WORDS = 2**26  # of links, for one path
 
@@ -102,6 +107,13 @@ class Point(NamedTuple):
         reason = self.scenario.beyond_the_paper
         return reason and f"the tilt is built for the paper's model, and this scenario {reason}"
 
+    @property
+    def overloaded(self) -> bool:
+        """Whether the users who are measured bring more than any policy can carry."""
+        if self.measure == "violation":
+            return bool(overload(self.scenario))
+        return urgent_overload(self.scenario)
+
     def answered_by(self, estimate: RareEstimate) -> bool:
         """Whether more time would be wasted."""
         clear = self.target is not None and not estimate.low <= self.target <= estimate.high
@@ -127,30 +139,44 @@ class _Job:
         return [result for [result] in self.spread(tasks, self.timed_tick)]
 
 
+def _more_pieces(run: Piece, least: int, paths: int) -> list[Piece]:
+    """Pieces for about the slots of `run`, from its stream on. There are `paths` so far."""
+    scenario = run.scenario
+    if has_phases(scenario):  # the phases matter more than the slots, so paths are short
+        rewarm = rewarming_slots(scenario)
+        length = max(2 * rewarm, _SHORTEST_PATH)
+        more = BATCHES * math.ceil(run.slots / length / BATCHES)
+        pieces = many_paths(run._replace(slots=more * length, paths=more, rewarm=rewarm))
+        return pieces + probe(run, more * length, paths + more)
+    # Pieces stay long, because a slow policy settles only within one.
+    count = min(1 << max(run.slots // max(200 * run.warmup, least), 1).bit_length() - 1, 16)
+    if overload(scenario):  # by users who are not measured, and whose backlog must fit in memory
+        count = math.ceil(run.slots * scenario.users / (limits.BACKLOG_BATCHES // 16))
+    slots = max(run.slots // count, run.warmup)
+    return [run._replace(stream=run.stream + index, slots=slots) for index in range(count)]
+
+
 def _plain(job: _Job) -> Iterator[RareEstimate]:
     """Ever better estimates, each from half as many slots again."""
-    point, totals = job.point, None
+    point, totals, stream = job.point, Totals(), 0
     scenario = point.scenario
     first = usual_slots(scenario) // (500 if job.policy.rule == Rule.GIVEN else 20)
     size = least = max(1000, min(first, 5 * 10**8 // (scenario.users * scenario.servers)))
-    warmup, streams = min(settling_slots(scenario), 10**8), itertools.count()
+    warmup = min(settling_slots(scenario), 10**8)
+    measured = None if point.measure == "violation" else with_deadlines(scenario, None)
     while True:
-        # Pieces stay long, because a slow policy settles only within one.
-        count = min(1 << max(size // max(200 * warmup, least), 1).bit_length() - 1, 16)
-        if has_phases(scenario):  # they are drawn once a piece, so more slots must be more pieces
-            count = BATCHES * math.ceil(size / (BATCHES * 10 * warmup))
-        pieces = [
-            Piece(scenario, point.seed, stream, warmup, max(size // count, warmup))
-            for stream in itertools.islice(streams, count)
-        ]
+        pieces = _more_pieces(
+            Piece(scenario, point.seed, stream, warmup, size), least, totals.paths
+        )
+        stream += len(pieces)
         tasks = [
             Task(functools.partial(run_piece, piece), [job.policy], piece.slots) for piece in pieces
         ]
         for piece, tally in zip(pieces, job.run(tasks), strict=True):
-            totals = added(totals, piece, tally)
-        run = Run(scenario, job.policy.name, point.seed, *totals or ())
+            totals = totals.plus(piece, tally)
+        run = Run(scenario, job.policy, point.seed, totals)
         seen = run.measure(point.measure, point.b)
-        job.settled = run.mean_queue().reliable
+        job.settled = run.mean_queue(measured).reliable
         # A violation may fill a whole stretch over which the backlog is correlated.
         unseen = ZERO_COUNT_BOUND * (10 * relaxation_time(scenario) + job.point.b) / run.slots
         job.ceiling = min(1.0, max(seen.high, seen.value + unseen)) if job.settled else 1.0
@@ -284,7 +310,7 @@ def _widened(job: _Job, latest: list[RareEstimate]) -> RareEstimate:
 
 
 def _estimate(job: _Job) -> RareEstimate:
-    if overload(job.point.scenario):
+    if job.point.overloaded:
         low = float(job.point.measure == "violation")  # some users may still be in time
         return RareEstimate(1.0, low, 1.0, 0.0, NO_STEADY_STATE, method="exact")
     latest: dict[str, RareEstimate] = {}
@@ -296,6 +322,7 @@ def _estimate(job: _Job) -> RareEstimate:
             if job.point.target is not None and job.point.answered_by(known):
                 return known
             assured = _always_stable(job.policy) and job.point.scenario.top_rate == 1
+            assured &= not overload(job.point.scenario)
             if found.status == NO_STEADY_STATE and assured:
                 found = replace(found, status=FEW_EPISODES)  # it has one, and is slow to reach it
             latest[found.method] = found

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Generator, Iterable
-from dataclasses import asdict, fields
+from dataclasses import asdict
 from itertools import product
 from typing import Any
 
@@ -43,7 +43,7 @@ def checked_point(
 
 def stored_estimate(arrays: Arrays) -> RareEstimate:
     """The estimate in a cached piece, for `simlib.cache.read_piece`."""
-    return RareEstimate(**{each.name: arrays[each.name].item() for each in fields(RareEstimate)})
+    return RareEstimate(**{name: array.item() for name, array in arrays.items()})
 
 
 def _computed(
@@ -127,6 +127,7 @@ def _warn_if_short(point: Point, policy: Policy, estimate: RareEstimate) -> None
         )
     elif not estimate.reliable:
         caveat = f"the time ran out before there was a sound estimate ({estimate.status})"
+        caveat += f"; {estimate.advice}" if estimate.advice else ""
     else:
         caveat = f"the time ran out at ±{estimate.rel_error:.1%}, short of ±{wanted:.1%}"
     if point.untilted:
@@ -213,4 +214,4 @@ def rare_table(
         row = {"scenario": label, "policy": policy.name, "users": scenario.users}
         row |= {"servers": scenario.servers, "b": point.b, **asdict(estimate), "seed": seed}
         rows.append(row)
-    return pd.DataFrame(rows)
+    return pd.DataFrame(rows).drop(columns="advice")

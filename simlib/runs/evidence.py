@@ -1,25 +1,29 @@
 """Whether a run has seen enough for its intervals to be believed."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from simlib import estimates
-from simlib.engine.pieces import settling_slots
+from simlib.engine.pieces import Totals, settling_slots
 from simlib.engine.tally import BATCHES, Tally
-from simlib.estimates import FEW_EPISODES, NO_STEADY_STATE, NO_VIOLATION, Estimate
+from simlib.estimates import FEW_EPISODES, NO_STEADY_STATE, NO_VIOLATION, Batched, Estimate
 from simlib.kernels.deadlines import PACKETS
-from simlib.model import Scenario
+from simlib.model import NO_DEADLINE, Scenario
 from simlib.theory import mixing
-from simlib.theory.region import overload, relaxation_time
+from simlib.theory.region import overload, relaxation_time, source_memory, urgent_overload
 
 ENOUGH_VISITS = 100
 _WORST_SPELLS = 5  # a run may well meet none of the five worst that it can expect
 
+# What spells that are too rare for a run so many times as long may add to a value.
+Unseen = Callable[[int], float]
 
-def backlog_memory(tally: Tally) -> float:
+
+def backlog_memory(tally: Tally, watched: Any = slice(None)) -> float:
     """The slots over which the slowest user's backlog, or the total, is correlated.
 
     A queue with relaxation time τ and net input of variance σ² has batch totals of backlog with
@@ -29,87 +33,120 @@ def backlog_memory(tally: Tally) -> float:
     served = np.bincount(keys % (users * BATCHES), counts, users * BATCHES).reshape(users, -1).T
     if tally.packets[3:].any():  # dropped packets leave too
         served = served + tally.missed[:, PACKETS]
-    area, served = (np.column_stack([each, each.sum(axis=1)]) for each in (tally.area, served))
+    area, served = tally.area[:, watched], served[:, watched]
+    area, served = (np.column_stack([each, each.sum(axis=1)]) for each in (area, served))
     shares = tally.slots[:, None] / tally.slots.sum()
     held, left = ((each - shares * each.sum(axis=0)).var(axis=0) for each in (area, served))
     # Clockwork arrivals leave departures no spread, whatever the queue does.
     return math.sqrt((2 * held / (left + served.mean(axis=0) / 10 + 1)).max())
 
 
+def with_unseen(estimate: Estimate, unseen: float, most: float) -> Estimate:
+    """Raise the upper end, up to `most`, by what phases too rare for the run would add.
+
+    It is not marked for that: a mark would spare just the runs that met too many such phases.
+    """
+    return replace(estimate, high=min(estimate.high + unseen, most)) if unseen > 0 else estimate
+
+
 class Evidence:
     """The verdicts on a run, from its tally in order of time.
 
     `growing`: a backlog did not settle. `batches`: how many near-independent ones the run holds,
-    or 0. With `by_phase`, its estimates take whole paths as batches.
+    or 0. With `urgent_only`, only the backlogs of users who have a deadline are looked at.
     """
 
-    def __init__(self, scenario: Scenario, tally: Tally, by_phase: bool) -> None:
+    def __init__(self, scenario: Scenario, totals: Totals, urgent_only: bool = False) -> None:
+        tally = totals.in_time
+        assert tally
         self.scenario, self.slots = scenario, int(tally.slots.sum())
-        modelled, overloaded = scenario.trace_slots is None, bool(overload(scenario))
-        memory, batch = backlog_memory(tally), self.slots / BATCHES / tally.paths[0]
-        backlog = tally.area.sum(axis=1) / np.maximum(tally.slots, 1)
+        watched = scenario.deadlines != NO_DEADLINE if urgent_only else slice(None)
+        bounded = scenario.drop if urgent_only else scenario.always_drops
+        overloaded = urgent_overload(scenario) if urgent_only else bool(overload(scenario))
+        modelled = scenario.trace_slots is None
+        memory, batch = backlog_memory(tally, watched), self.slots / BATCHES / tally.paths[0]
+        area = tally.area[:, watched].sum(axis=1)
         # In a steady state about half of the batches have more backlog than the one before.
-        rising = np.count_nonzero(np.diff(backlog) > 0) >= BATCHES - 3
-        stuck = tally.last_delay > max(100, 4 * batch)
+        rising = np.count_nonzero(np.diff(area / np.maximum(tally.slots, 1)) > 0) >= BATCHES - 3
+        stuck = tally.last_delay > max(100, 4 * batch) and not urgent_only
         # A batch is by now long enough for a good policy to have forgotten its past.
         lagging = modelled and not overloaded and memory > batch >= settling_slots(scenario)
-        self.growing = bool(rising or stuck or lagging) and not scenario.always_drops
+        self.growing = bool(rising or stuck or lagging) and not bounded
         self.steady = not self.growing and not overloaded
-        self.source_memory = self.relaxation = mixing.longest_memory(scenario)
+        self.source_memory = mixing.longest_memory(scenario)
+        self.relaxation = max(self.source_memory, memory)
         if self.steady and modelled:
-            self.relaxation = max(self.relaxation, relaxation_time(scenario))
+            slowest = source_memory if urgent_only else relaxation_time
+            self.relaxation = max(self.relaxation, slowest(scenario))
         keys, counts = tally.max_delay
         level = np.bincount(keys % BATCHES, counts * (keys // BATCHES).astype(float), BATCHES)
-        self.relaxation = max(self.relaxation, memory)
+        level = area if urgent_only else level
         self.batches = estimates.independent_batches(level, tally.slots, self.relaxation)
-        if (
-            memory > batch / 2 or rising
-        ):  # more pieces would not wear off what each keeps of its start
+        # More pieces would not wear off what each keeps of its start.
+        if memory > batch / 2 or rising:
             self.batches = 0
-        self.phases = 0  # the independent draws of them, where they matter
-        if mixing.has_phases(scenario):
-            self.phases = int(tally.paths[0])
-            self.batches = BATCHES * bool(by_phase and self.batches)
+        self.phases = totals.paths  # the independent draws of them, where they matter
+        if self.phases:
+            self.batches = BATCHES * bool(self.phases >= BATCHES and self.batches)
 
-    def _unvisited(self, users: Sequence[int]) -> float:
-        return mixing.unvisited(self.scenario, users, self.slots, ENOUGH_VISITS)
+    def joined(self, top: Batched, bottom: Batched) -> tuple[Batched, Batched]:
+        """Totals by batch, with neighbours joined until they are nearly independent."""
+        shape = self.batches or 8, -1
+        return top.reshape(shape).sum(axis=1), bottom.reshape(shape).sum(axis=1)
 
-    def _judged(self, estimate: Estimate, users: Sequence[int], unseen: float) -> Estimate:
-        """`unseen` is what spells too rare for this run may add to the value."""
-        if not self.steady:
-            return estimate.marked(NO_STEADY_STATE)
-        short = not self.batches or self._unvisited(users) or unseen > estimate.standard_error / 2
-        return estimate.marked(FEW_EPISODES) if short and estimate.reliable else estimate
+    def _unvisited(self, users: Sequence[int], longer: int = 1) -> float:
+        return mixing.unvisited(self.scenario, users, longer * self.slots, ENOUGH_VISITS)
 
-    def _spells(self, users: Sequence[int], b: float = 0) -> tuple[float, float]:
+    def _spells(self, users: Sequence[int], b: float = 0, longer: int = 1) -> tuple[float, float]:
         if not self.steady:
             return 0.0, 0.0
-        return mixing.worst_spells(self.scenario, users, self.slots, _WORST_SPELLS, b)
+        return mixing.worst_spells(self.scenario, users, longer * self.slots, _WORST_SPELLS, b)
+
+    def _judged(self, estimate: Estimate, users: Sequence[int], unseen: Unseen) -> Estimate:
+        if not self.steady:
+            return estimate.marked(NO_STEADY_STATE)
+
+        def met_enough(longer: int, margin: float) -> bool:
+            error = estimate.standard_error / math.sqrt(longer)
+            return not self._unvisited(users, longer) and not unseen(longer) > margin * error
+
+        if not estimate.reliable or (self.batches and met_enough(1, 0.5)):
+            return estimate
+        estimate = estimate.marked(FEW_EPISODES)
+        if self.source_memory < mixing.SLOW or self.scenario.trace_slots:
+            return estimate
+        for longer in (3, 10, 30, 100, 300, 1000, 3000, 10_000):
+            slots = longer * self.slots
+            # The margin is tighter, since a short run knows its own standard error only roughly.
+            if slots >= 20 * BATCHES * self.relaxation and met_enough(longer, 0.3):
+                return replace(estimate, advice=f"slow sources need about {slots:.0e} slots")
+        return replace(estimate, advice=f"slow sources need over {slots:.0e} slots")
 
     def mean(self, estimate: Estimate, users: Sequence[int], per: float = 1) -> Estimate:
         """Judge a mean of the users' backlog, divided by `per`."""
-        return self._judged(estimate, users, self._spells(users)[1] / max(per, 1e-300))
+        per = max(per, 1e-300)
+        return self._judged(estimate, users, lambda longer: self._spells(users, 0, longer)[1] / per)
 
     def ratio(self, estimate: Estimate, baseline: Estimate, b: int) -> Estimate:
         """Judge a ratio of two shares of delays above b."""
-        users = range(self.scenario.users)
-        return self._judged(estimate, users, self._spells(users, b)[0] / (baseline.value or 1))
+        users, per = range(self.scenario.users), baseline.value or 1
+        return self._judged(estimate, users, lambda longer: self._spells(users, b, longer)[0] / per)
 
     def share(self, estimate: Estimate, users: Sequence[int], b: int) -> Estimate:
         """Judge a share of delays above b. Where none or all were, the interval takes in what the
         run cannot have met."""
-        unseen = self._spells(users, b)[0]
         if estimate.status == NO_VIOLATION or (estimate.value == 1 and self.steady):
             draws = min(self.slots / self.relaxation, self.phases or math.inf)
+            unseen = self._spells(users, b)[0]
             reach = max(estimates.ZERO_COUNT_BOUND / draws, unseen, self._unvisited(users))
             low, high = min(estimate.low, 1 - reach), max(estimate.high, reach)
             estimate = replace(estimate, low=max(low, 0.0), high=min(high, 1.0))
-        return self._judged(estimate, users, unseen)
+        return self._judged(estimate, users, lambda longer: self._spells(users, b, longer)[0])
 
     def flow(self, estimate: Estimate, users: Sequence[int]) -> Estimate:
         """Judge a rate of service, which means something without a steady state too."""
         if self.steady:
-            return self._judged(estimate, users, 0)
+            return self._judged(estimate, users, lambda longer: 0)
         short = self.slots < 80 * self.source_memory or self.phases == 1 or self._unvisited(users)
         if self.scenario.trace_slots is not None and not overload(self.scenario):
             return estimate.marked(NO_STEADY_STATE)  # the trace changed on the way

@@ -1,5 +1,6 @@
 """The results of simulating one policy in one scenario."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
@@ -10,26 +11,24 @@ import pandas as pd
 
 from simlib import estimates
 from simlib.basics import checks
-from simlib.engine.tally import BATCHES, BIN_STARTS, Histogram, Tally
+from simlib.engine import phases
+from simlib.engine.pieces import Totals
+from simlib.engine.tally import BATCHES, BIN_STARTS
 from simlib.estimates import FEW_EPISODES, NO_VIOLATION, Batched, Estimate
 from simlib.kernels.backlog import EXACT_DELAYS
-from simlib.model import NO_DEADLINE, Floats, Scenario
+from simlib.model import NO_DEADLINE, Scenario
+from simlib.policies import Policy
 from simlib.runs import measures
 from simlib.runs.arguments import Users, checked_thresholds, selected, with_deadlines
 from simlib.runs.display import Displayed
-from simlib.runs.evidence import Evidence
+from simlib.runs.evidence import Evidence, with_unseen
+from simlib.runs.totals import BatchTotals, at_least
 
 
 def columns(estimate: Estimate) -> dict[str, Any]:
     """An estimate as the columns of a tidy table."""
     names = ("value", "low", "high", "standard_error", "episodes", "status")
     return {name: getattr(estimate, name) for name in names}
-
-
-def _from(histogram: Histogram, least: int) -> Batched:
-    """Per batch, the count of values of at least `least`."""
-    keys, counts = histogram[:, np.searchsorted(histogram[0], min(least, 2**56) * BATCHES) :]
-    return np.bincount(keys % BATCHES, counts, BATCHES)
 
 
 class Run(Displayed):
@@ -39,18 +38,14 @@ class Run(Displayed):
     `arrived`, `served`, `dropped` and `queued` count packets over the whole run, warm-up included.
     """
 
-    def __init__(
-        self,
-        scenario: Scenario,
-        policy: str,
-        seed: int,
-        tally: Tally,
-        by_phase: Tally | None = None,
-    ) -> None:
-        self.scenario, self.policy, self.seed = scenario, policy, seed
-        by_phase = by_phase if tally.paths[0] >= BATCHES else None
-        self._tally = by_phase or tally
-        self._evidence = Evidence(scenario, tally, by_phase is not None)
+    def __init__(self, scenario: Scenario, policy: Policy, seed: int, totals: Totals) -> None:
+        self.scenario, self.policy, self.seed = scenario, policy.name, seed
+        tally, self._all, self._shelters = totals.in_time, totals, policy.shelters_deadlines
+        assert tally
+        self._tally = totals.by_phase if totals.by_phase and totals.paths >= BATCHES else tally
+        self._totals = BatchTotals(scenario, self._tally)
+        self._probe = BatchTotals(scenario, totals.probe) if totals.probe else None
+        self._evidence = Evidence(scenario, totals)
         self.growing, self.steady = self._evidence.growing, self._evidence.steady
         self.slots = int(tally.slots.sum())
         self.arrived, self.served, self.queued = tally.packets[:3].tolist()
@@ -67,9 +62,28 @@ class Run(Displayed):
     def _by_name(self) -> dict[str, Any]:
         return {self.policy: self}
 
-    def _joined(self, top: Batched, bottom: Batched) -> tuple[Batched, Batched]:
-        shape = self._evidence.batches or 8, -1
-        return top.reshape(shape).sum(axis=1), bottom.reshape(shape).sum(axis=1)
+    @cached_property
+    def _urgent_evidence(self) -> Evidence:
+        return Evidence(self.scenario, self._all, urgent_only=True)
+
+    def _evidence_for(self, chosen: list[int]) -> Evidence:
+        """Users with a deadline are judged apart if the others' backlog cannot reach them."""
+        sheltered = self._shelters and self.scenario.some_without_deadline
+        if sheltered and NO_DEADLINE not in self.scenario.deadlines[chosen]:
+            return self._urgent_evidence
+        return self._evidence
+
+    def _unseen(self, measure: str, chosen: list[int], b: int) -> float:
+        """What the phases that are too rare for this run would add to a measure."""
+        if not self._probe:
+            return 0.0
+        top, bottom = self._totals.of(measure, chosen, b)
+        probed, among = self._probe.of(measure, chosen, b)
+        if not (bottom.any() and among.any()):
+            return 0.0
+        paths = self._all.paths
+        chances = phases.probe_ranks(phases.draws_to_rank(self.scenario, paths), paths)[1]
+        return float(chances @ (probed - among * top.sum() / bottom.sum()) / among.mean())
 
     @cached_property
     def _clump(self) -> float:
@@ -77,29 +91,25 @@ class Run(Displayed):
         keys = self._tally.max_delay[0]
         peaks = np.zeros(BATCHES, np.int64)
         np.maximum.at(peaks, keys % BATCHES, keys // BATCHES)
-        hits = _from(self._tally.max_delay, max(1, int(np.median(peaks))))
+        hits = at_least(self._tally.max_delay, max(1, int(np.median(peaks))))
         seen = estimates.proportion(hits, self._tally.slots, 1)
         if not 0 < seen.value < 1:
             return self._evidence.relaxation
         return max(1.0, seen.standard_error**2 * self.slots / (seen.value * (1 - seen.value)))
 
-    def _violations(self, b: int) -> Batched:
-        return _from(self._tally.max_delay, checks.integer("b", b) + 1)
-
     def violation(self, b: int) -> Estimate:
         """P(W > b): the share of slots in which some packet has waited more than b slots."""
-        share = estimates.proportion(
-            *self._joined(self._violations(b), self._tally.slots), self._clump
-        )
-        return self._evidence.share(share, selected(self.scenario, None), b)
+        asked = "violation", selected(self.scenario, None), checks.integer("b", b)
+        share = estimates.proportion(*self._evidence.joined(*self._totals.of(*asked)), self._clump)
+        return with_unseen(self._evidence.share(share, *asked[1:]), self._unseen(*asked), 1)
 
     def violation_curve(self, thresholds: int | Iterable[int] | None = None) -> pd.DataFrame:
         """P(W > b) as a table; by default for every b up to the largest W seen."""
         wanted = range(self.max_delay + 1) if thresholds is None else checked_thresholds(thresholds)
         return pd.DataFrame([{"b": b, **columns(self.violation(b))} for b in wanted])
 
-    def _weaker(self, baseline: "Run") -> "Run":
-        """Of two paired runs, the one whose batches must be longer."""
+    def _weaker(self, baseline: "Run", chosen: list[int]) -> Evidence:
+        """Of two paired runs, the evidence of the one whose batches must be longer."""
         checks.instance("baseline", baseline, Run)
         if any(
             getattr(self, name) != getattr(baseline, name) for name in ("scenario", "seed", "slots")
@@ -107,78 +117,40 @@ class Run(Displayed):
             raise ValueError(
                 f"baseline must have the same scenario, seed and slots: got {baseline} for {self}"
             )
-        return min(self, baseline, key=lambda run: (run.steady, run._evidence.batches))
+        if self._all.paths != baseline._all.paths:
+            raise ValueError("baseline must have been run with the same paths")
+        both = self._evidence_for(chosen), baseline._evidence_for(chosen)
+        return min(both, key=lambda evidence: (evidence.steady, evidence.batches))
 
     def violation_ratio(self, baseline: "Run", b: int) -> Estimate:
         """This run's P(W > b) over the baseline's. On one path their common noise cancels."""
-        weaker = self._weaker(baseline)
-        ratio = estimates.mean(*weaker._joined(self._violations(b), baseline._violations(b)))
-        return weaker._evidence.ratio(ratio, baseline.violation(b), b)
-
-    @cached_property
-    def _by_user(self) -> list[Histogram]:
-        keys, counts = self._tally.delays
-        bins, user = np.divmod(keys // BATCHES, self.scenario.users)
-        order = np.argsort(user, kind="stable")
-        rows = np.array([bins * BATCHES + keys % BATCHES, counts])[:, order]
-        return np.split(rows, np.searchsorted(user[order], range(1, self.scenario.users)), axis=1)
-
-    def _delays(self, chosen: list[int]) -> Histogram:
-        rows = np.concatenate([self._by_user[user] for user in chosen], axis=1)
-        return rows[:, np.argsort(rows[0], kind="stable")]
-
-    def _lost(self, chosen: list[int], b: int) -> Batched:
-        """The packets that were dropped, or left waiting too long to leave within b slots."""
-        keys, counts = self._tally.waiting
-        bins, user = np.divmod(keys // BATCHES, self.scenario.users)
-        lost = np.bincount(keys % BATCHES, counts * (bins > b) * np.isin(user, chosen), BATCHES)
-        return lost + (self._tally.missed[:, 0, chosen].sum(axis=1) if self.dropped else 0)
-
-    @cached_property
-    def _served(self) -> Floats:
-        """Packets by batch and user."""
-        cells, (keys, counts) = self.scenario.users * BATCHES, self._tally.delays
-        return np.bincount(keys % cells, counts, cells).reshape(-1, BATCHES).T.astype(float)
-
-    def _totals(self, measure: str, chosen: list[int], b: int = 0) -> tuple[Batched, Batched]:
-        """Each batch's numerator and denominator of a measure."""
-        tally, served = self._tally, self._served[:, chosen].sum(axis=1)
-        match measure:
-            case "late_packets":
-                lost = self._lost(chosen, b)
-                return _from(self._delays(chosen), b + 1) + lost, served + lost
-            case "mean_delay":
-                return tally.waited[:, chosen].sum(axis=1), served
-            case "mean_queue":
-                return tally.area[:, chosen].sum(axis=1), tally.slots
-            case "missed" | "missed_batches":
-                cells = (
-                    slice(None),
-                    int(measure == "missed_batches"),
-                    with_deadlines(self.scenario, chosen),
-                )
-                return tally.missed[cells].sum(axis=1), tally.decided[cells].sum(axis=1)
-            case "fairness":
-                return measures.jain_by_batch(self._served[:, chosen]), np.ones(BATCHES)
-            case "utilisation":
-                busy = tally.busy[:, 0] if tally.busy.size else served
-                return busy, tally.slots * self.scenario.servers
-        return served, tally.slots
+        return self.ratio(baseline, "violation", b)
 
     def _share(self, totals: tuple[Batched, Batched], chosen: list[int], b: int) -> Estimate:
         clump = self._clump * max(float(totals[1].sum()) / self.slots, self._largest_batch)
-        return self._evidence.share(estimates.proportion(*self._joined(*totals), clump), chosen, b)
+        evidence = self._evidence_for(chosen)
+        return evidence.share(estimates.proportion(*evidence.joined(*totals), clump), chosen, b)
+
+    def _packet_share(self, measure: str, chosen: list[int], b: int) -> Estimate:
+        share = self._share(self._totals.of(measure, chosen, b), chosen, b)
+        return with_unseen(share, self._unseen(measure, chosen, b), 1)
+
+    def _mean(self, measure: str, chosen: list[int]) -> Estimate:
+        evidence, (top, bottom) = self._evidence_for(chosen), self._totals.of(measure, chosen)
+        mean = estimates.mean(*evidence.joined(top, bottom))
+        judged = evidence.mean(mean, chosen, per=float(bottom.sum()) / self.slots)
+        return with_unseen(judged, self._unseen(measure, chosen, 0), math.inf)
 
     def late_packets(self, b: int, users: Users = None) -> Estimate:
         """P(D > b): the share of packets that waited more than b slots, sent or still waiting.
         A dropped packet is late for every b."""
         b, chosen = checks.integer("b", b, 0, EXACT_DELAYS - 1), selected(self.scenario, users)
-        return self._share(self._totals("late_packets", chosen, b), chosen, b)
+        return self._packet_share("late_packets", chosen, b)
 
     def _missed(self, measure: str, users: Users) -> Estimate:
         chosen = with_deadlines(self.scenario, users)
         tightest = int(self.scenario.deadlines[chosen].min())
-        return self._share(self._totals(measure, chosen), chosen, tightest)
+        return self._packet_share(measure, chosen, tightest)
 
     def missed(self, users: Users = None) -> Estimate:
         """The share of packets that were not sent within their user's deadline."""
@@ -190,10 +162,7 @@ class Run(Displayed):
 
     def mean_delay(self, users: Users = None) -> Estimate:
         """The mean wait of served packets; one sent in the slot that it arrived waited 0."""
-        chosen = selected(self.scenario, users)
-        waited, served = self._totals("mean_delay", chosen)
-        mean = estimates.mean(*self._joined(waited, served))
-        return self._evidence.mean(mean, chosen, per=float(served.sum()) / self.slots)
+        return self._mean("mean_delay", selected(self.scenario, users))
 
     def delay_quantile(self, level: float, users: Users = None) -> Estimate:
         """The smallest delay that this share of served packets did not exceed.
@@ -202,7 +171,7 @@ class Run(Displayed):
         """
         level = checks.positive("level", level, 1)
         chosen = selected(self.scenario, users)
-        delays = self._delays(chosen)
+        delays = self._totals.delays(chosen)
         if not delays.size:
             return Estimate(np.nan, np.nan, np.nan, status=FEW_EPISODES)
         reached = delays[1].cumsum() / delays[1].sum()
@@ -213,7 +182,7 @@ class Run(Displayed):
         # Woodruff's interval: the uncertainty of the tail share, read back through the histogram.
         middle = bin_at(level)
         sides = [
-            self._share((_from(delays, first), _from(delays, 0)), chosen, first - 1)
+            self._share((at_least(delays, first), at_least(delays, 0)), chosen, first - 1)
             for first in (middle, middle + 1)
         ]
         reach = max(max(side.high - side.value, side.value - side.low) for side in sides)
@@ -225,26 +194,26 @@ class Run(Displayed):
 
     def mean_queue(self, users: Users = None) -> Estimate:
         """The mean of the selected queues' total length, just after arrivals (Q_i)."""
-        chosen = selected(self.scenario, users)
-        mean = estimates.mean(*self._joined(*self._totals("mean_queue", chosen)))
-        return self._evidence.mean(mean, chosen)
+        return self._mean("mean_queue", selected(self.scenario, users))
 
     def throughput(self, users: Users = None) -> Estimate:
         """Packets served a slot. It is meaningful in overload too."""
         chosen = selected(self.scenario, users)
-        mean = estimates.mean(*self._joined(*self._totals("throughput", chosen)))
+        mean = estimates.mean(*self._evidence.joined(*self._totals.of("throughput", chosen)))
         return self._evidence.flow(mean, chosen)
 
     def fairness(self, users: Users = None) -> Estimate:
         """Jain's index of the users' throughputs: 1 if all are equal, 1 / n if one has it all."""
         chosen = selected(self.scenario, users)
-        served = self._served[:, chosen].reshape(self._evidence.batches or 8, -1, len(chosen))
+        served = self._totals.served[:, chosen].reshape(
+            self._evidence.batches or 8, -1, len(chosen)
+        )
         return self._evidence.flow(measures.jain(served.sum(axis=1)), chosen)
 
     def utilisation(self) -> Estimate:
         """The share of servers that send at least one packet."""
         chosen = selected(self.scenario, None)
-        totals = self._joined(*self._totals("utilisation", chosen))
+        totals = self._evidence.joined(*self._totals.of("utilisation", chosen))
         share = estimates.proportion(*totals, self._clump * self.scenario.servers)
         idle = share.status == NO_VIOLATION
         return self._evidence.flow(share.marked(FEW_EPISODES) if idle else share, chosen)
@@ -254,24 +223,36 @@ class Run(Displayed):
         kind = measures.MEASURES[checks.choice("measure", name, measures.MEASURES)]
         if kind.whole_cell and users is not None:
             raise ValueError(f"{name} is a measure of the whole cell, so it takes no users")
-        found: Estimate = getattr(self, name)(
-            *[b] * kind.threshold, *[users] * (not kind.whole_cell)
-        )
+        arguments: list[Any] = [b] if kind.threshold else []
+        if not kind.whole_cell:
+            arguments.append(users)
+        found: Estimate = getattr(self, name)(*arguments)
         return found
 
     def ratio(self, baseline: "Run", name: str, b: Any = None, users: Users = None) -> Estimate:
         """This run's `measure` over that of another policy's run on the same path."""
-        weaker, both = self._weaker(baseline), (self, baseline)
-        doubts = {run.measure(name, b, users).status for run in both} - {estimates.OK}
+        needs_deadline = measures.MEASURES[
+            checks.choice("measure", name, measures.MEASURES)
+        ].deadline
+        chosen = (with_deadlines if needs_deadline else selected)(self.scenario, users)
+        weaker = self._weaker(baseline, chosen)
+        both = self.measure(name, b, users), baseline.measure(name, b, users)
+        asked = name, chosen, int(b or 0)
+        ours, theirs = (weaker.joined(*run._totals.of(*asked)) for run in (self, baseline))
         if name == "violation":
-            return self.violation_ratio(baseline, b)
-        ours, theirs = (
-            weaker._joined(*run._totals(name, selected(self.scenario, users), b)) for run in both
-        )
-        found = measures.paired(ours, theirs)
-        if estimates.NO_STEADY_STATE in doubts:
-            return found.marked(estimates.NO_STEADY_STATE)
-        return found.marked(FEW_EPISODES) if doubts else found
+            found = weaker.ratio(estimates.mean(ours[0], theirs[0]), both[1], b)
+        else:
+            found = measures.paired(ours, theirs)
+            if any(each.status == estimates.NO_STEADY_STATE for each in both):
+                found = found.marked(estimates.NO_STEADY_STATE)
+            elif not all(each.reliable for each in both):
+                found = found.marked(FEW_EPISODES)
+        if not (both[0].value > 0 and both[1].value > 0):
+            return found
+        shift = self._unseen(*asked) / both[0].value - baseline._unseen(*asked) / both[1].value
+        if shift < 0:  # rare phases would add more to the baseline
+            return replace(found, low=found.low / (1 - shift))
+        return with_unseen(found, shift * found.value, math.inf)
 
     def per_user(self, b: int = 4) -> pd.DataFrame:
         """A row per user: throughput, mean delay, P(D > b), mean queue and any missed shares,

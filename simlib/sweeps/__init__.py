@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Generator, Iterable, Mapping
 from typing import Any
 
@@ -11,7 +11,7 @@ import pandas as pd
 from simlib.basics import checks
 from simlib.basics.progress import progress_bar
 from simlib.cache import Cache, Folder, key_of, packed, policy_key
-from simlib.engine.pieces import Piece, added, plan, run_piece
+from simlib.engine.pieces import Piece, Totals, plan, run_piece
 from simlib.engine.tally import Tally
 from simlib.kernels.backlog import EXACT_DELAYS
 from simlib.kernels.serve import Rule
@@ -59,7 +59,7 @@ def _tallies(
             groups = [[policy] for policy in missing if policy.rule == Rule.GIVEN]
             groups += [[policy for policy in missing if policy.rule != Rule.GIVEN]]
             for group in filter(None, groups):
-                work = (piece.warmup + piece.slots) * len(group)
+                work = piece.work * len(group)
                 tasks.append(Task(functools.partial(run_piece, piece), group, work, piece.scenario))
                 owners.append((index, piece))
     with (
@@ -87,17 +87,17 @@ def paired_runs(
     for pieces in plans:
         if reason := overload(pieces[0].scenario):
             checks.warn(f"{reason}. Delays and queues will depend on the length of the run")
-    totals: dict[tuple[int, str], list[Tally]] = {}
+    totals: defaultdict[tuple[int, str], Totals] = defaultdict(Totals)
     counted: Counter[int] = Counter()
     tallies = _tallies(plans, entrants, cache, executor, workers, progress)
     with contextlib.closing(tallies):
         for index, piece, name, tally in tallies:
-            totals[index, name] = added(totals.get((index, name)), piece, tally)
+            totals[index, name] = totals[index, name].plus(piece, tally)
             counted[index] += 1
             if counted[index] == len(plans[index]) * len(entrants[index]):
                 scenario, seed = plans[index][0][:2]
                 runs = {
-                    p.name: Run(scenario, p.name, seed, *totals.pop((index, p.name)))
+                    p.name: Run(scenario, p, seed, totals.pop((index, p.name)))
                     for p in entrants[index]
                 }
                 for run in runs.values():
@@ -129,6 +129,7 @@ def simulate(
     slots: int | None = None,
     seed: int = 0,
     *,
+    paths: int | None = None,
     warmup: int | None = None,
     cache: Folder | None = None,
     executor: Any = None,
@@ -141,12 +142,17 @@ def simulate(
 
     The path depends on the scenario and `seed`, not on the policy, so runs with one seed are
     paired. `warmup` slots are discarded before each piece; the default follows the scenario's
-    relaxation time. The other keywords are those of `sweep`, which gives the same numbers.
+    relaxation time.
+
+    With frames or other periodic sources, `paths` cuts the slots into that many short paths, each
+    with phases of its own. It is rounded up to a multiple of 32. Other scenarios ignore it.
+
+    The other keywords are those of `sweep`, which gives the same numbers.
     """
     several = isinstance(policy, Iterable) and not isinstance(policy, str) and not callable(policy)
     given: Any = policy if not several or isinstance(policy, Mapping) else list(policy)  # type: ignore[arg-type]
     chosen = resolve_all(given if several else [given])
-    plans = [plan(scenario, slots, seed, warmup)]
+    plans = [plan(scenario, slots, seed, warmup, paths)]
     [(_, runs)] = paired_runs(plans, [chosen], cache, executor, workers, progress)
     if not several:
         return runs[chosen[0].name]
@@ -212,6 +218,7 @@ def sweep(
     measures: str | Iterable[str] | None = None,
     users: Users | Mapping[str, Users] = None,
     baseline: PolicyLike | None = None,
+    paths: int | None = None,
     warmup: int | None = None,
     workers: int | None = None,
     progress: bool = True,
@@ -223,7 +230,7 @@ def sweep(
 
     `measures` names other statistics of a Run to tabulate, and adds a `measure` column; `b` is
     empty for those that have no threshold. `users` restricts them to some users, and a dict of
-    such selections adds a `group` column.
+    such selections adds a `group` column. `paths` and `warmup` are those of `simulate`.
 
     `cache` is a folder where finished pieces are kept, so an interrupted or extended sweep
     computes only what is new. `executor` is a `concurrent.futures` executor or a Dask client;
@@ -231,7 +238,7 @@ def sweep(
     """
     chosen, wanted = resolve_all(policies), checked_thresholds(thresholds)
     labels, listed = zip(*labelled_scenarios(scenarios), strict=True)
-    plans = [plan(scenario, slots, seed, warmup) for scenario in listed]
+    plans = [plan(scenario, slots, seed, warmup, paths) for scenario in listed]
     asked = questions(listed, wanted, measures, users)
     base = None if baseline is None else _named(baseline, chosen)
     results = paired_runs(plans, [chosen] * len(plans), cache, executor, workers, progress)

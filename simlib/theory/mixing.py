@@ -13,7 +13,7 @@ import numpy as np
 
 from simlib.model import Floats, FrameLaw, Law, Scenario
 
-_SLOW = 10  # slots of memory from which a source is held still while the queue responds
+SLOW = 10  # slots of memory from which a source is held still while the queue responds
 _GRID = 128
 
 
@@ -31,6 +31,11 @@ def has_phases(scenario: Scenario) -> bool:
     """Whether a path keeps an offset for good: of two periodic chains, or of frames to slots."""
     periodic = [(law, count) for law, count in _copies(scenario) if law.periodic]
     return any(isinstance(law, FrameLaw) or count * len(periodic) > 1 for law, count in periodic)
+
+
+def only_frames_have_phases(scenario: Scenario) -> bool:
+    """Whether no source but frames is periodic."""
+    return all(isinstance(law, FrameLaw) for law, _ in _copies(scenario) if law.periodic)
 
 
 def longest_memory(scenario: Scenario) -> float:
@@ -90,7 +95,7 @@ class _Surplus(NamedTuple):
 
 def _surplus(law: Law, sign: int) -> _Surplus:
     values = sign * law.values
-    if law.memory < _SLOW:
+    if law.memory < SLOW:
         return _Surplus(np.array([law.shares @ values]), np.ones(1), np.zeros(1))
     return _Surplus(values, law.shares, (law.square * (values < values[:, None])).sum(axis=1))
 
@@ -105,7 +110,7 @@ def _best_link(laws: list[Law], counts: Sequence[int]) -> _Surplus:
         rising = ((under * law.shares) @ law.square * ~under).sum(axis=1)
         below, relief = below * share**count, relief + count * rising / np.maximum(share, 1e-300)
     shares = np.diff(below, prepend=0)
-    if max(law.memory for law in laws) < _SLOW:
+    if max(law.memory for law in laws) < SLOW:
         return _Surplus(np.array([-rates @ shares]), np.ones(1), np.zeros(1))
     return _Surplus(-rates, shares, relief)
 
@@ -126,7 +131,7 @@ def _overloads(sources: list[tuple[Law, int]], link: _Surplus, scenario: Scenari
     for law, count in sources:
         total, mean = total.plus(_surplus(law, 1).times(count)), float(law.shares @ law.values)
         demand += count * mean
-        noise += count * float(law.shares @ (law.values - mean) ** 2) * (law.memory < _SLOW)
+        noise += count * float(law.shares @ (law.values - mean) ** 2) * (law.memory < SLOW)
     # Near balance a queue grows by diffusion, which counts as a little more surplus.
     surplus = total.values + np.sqrt((noise + capacity / 4) * total.relief) / 2
     over = (surplus > 0) & (total.relief > 0) & (demand > 0)
@@ -159,7 +164,7 @@ def worst_spells(
 ) -> tuple[float, float]:
     """What the `count` worst overloads that a run may expect would add to P(W > b), and to the
     mean backlog of `users`. It is a rough size, by which to judge an interval."""
-    if scenario.trace_slots is not None or longest_memory(scenario) < _SLOW:
+    if scenario.trace_slots is not None or longest_memory(scenario) < SLOW:
         return 0.0, 0.0
     cell, alone = _all_overloads(scenario)
     parts = [cell._replace(area=cell.area * len(users) / scenario.users)]

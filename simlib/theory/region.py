@@ -95,6 +95,14 @@ def lasting_bottleneck(scenario: Scenario) -> Bottleneck:
     return (_kept if scenario.trace_slots else _kept_by_models)(scenario)  # traces are large
 
 
+def urgent_overload(scenario: Scenario) -> bool:
+    """Whether the users who have a deadline would overload the cell by themselves."""
+    if not scenario.some_without_deadline:
+        return bool(overload(scenario))
+    urgent = scenario.arrival_rates * (scenario.deadlines != NO_DEADLINE)
+    return not scenario.drop and _tightest(scenario, urgent).load >= 1
+
+
 def overload(scenario: Scenario) -> str | None:
     """Why no policy gives the scenario a steady state, or None if none is known to fail."""
     tight = lasting_bottleneck(scenario)
