@@ -67,3 +67,34 @@ def test_running_out_of_time_is_not_reported_as_missing_the_target(monkeypatch):
     answer_with(monkeypatch, unknown, unknown)
     with pytest.raises(ValueError, match="could not be shown"):
         sl.channels_needed(CELL, "d-ssg", 4, 0.1)
+
+
+def test_the_warning_shows_the_sizes_that_it_names(monkeypatch):
+    answer_with(monkeypatch, HIGH, LOW.marked("few episodes"))
+    with pytest.warns(sl.SimlibWarning, match=r"6 from 7, as 6 may fail .* is 0.01 .* at 6; a "):
+        sl.channels_needed(CELL, "d-ssg", 4, 0.1)
+    answer_with(monkeypatch, HIGH.marked("few episodes"), LOW)
+    with pytest.warns(sl.SimlibWarning, match=r"6 from 5 .* at 6 and 0.5 .* at 5; a "):
+        sl.channels_needed(CELL, "d-ssg", 4, 0.1)
+
+
+@pytest.mark.parametrize("drop", [True, False])
+def test_users_who_are_served_last_and_not_measured_do_not_limit_a_search(drop):
+    def missed(urgent):  # with a deadline of 0, what four servers cannot carry is lost
+        return sum(stats.binom.sf(k, urgent, 0.2) for k in range(4, urgent)) / (0.2 * urgent)
+
+    traffic = [sl.IidArrivals(1, 0.2), sl.PoissonArrivals(40)]
+    cell = sl.Scenario(2, traffic, sl.IidChannels(1), 4, deadline=[0, None], drop=drop)
+    admitted = sl.users_admitted(cell, "edf", target=0.005, measure="missed")
+    assert missed(admitted // 2) < 0.005 < missed(admitted // 2 + 1)
+    assert admitted.separated
+
+
+def test_one_more_near_user_can_bring_a_share_back_under_the_target():
+    # Servers abound, so a far user misses when all twelve links are OFF, and a near one never.
+    links = sl.RateChannels([0, 1], [[0, 1], [0.8, 0.2]])
+    cell = sl.Scenario(2, sl.IidArrivals(1, 0.05), links, 12, deadline=0, drop=True)
+    far = 0.8**12
+    with pytest.warns(sl.SimlibWarning, match="3 users meet the target .*, but 2 do not"):
+        admitted = sl.users_admitted(cell, "d-ssg", target=0.375 * far, seconds=100)
+    assert (admitted, admitted.separated) == (3, True)  # the shares are 1/2, 1/3, 1/2, 2/5 of it

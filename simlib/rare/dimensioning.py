@@ -3,11 +3,14 @@
 import bisect
 import contextlib
 import functools
+import itertools
 import math
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from simlib.basics import checks, limits
 from simlib.basics.progress import progress_bar
@@ -23,7 +26,7 @@ from simlib.sweeps import simulate
 from simlib.sweeps.workers import checked_executor, checked_workers
 from simlib.theory.floor import violation_floor
 from simlib.theory.rates import users_alike
-from simlib.theory.region import bottleneck, overload
+from simlib.theory.region import bottleneck, overload, urgent_overload
 
 _RULED_OUT = "ruled out by the floor or by overload"
 
@@ -126,7 +129,7 @@ def _asked(
 
 def _least(scenario: Scenario, asked: _Question) -> float:
     """A value that no policy gets under."""
-    if overload(scenario):
+    if overload(scenario) if asked.measure == "violation" else urgent_overload(scenario):
         return math.inf
     if scenario.trace_slots:
         return 0.0
@@ -173,8 +176,12 @@ def _search(
     guess: int,
     asked: _Question,
     advance: Callable[[int], None],
+    cycle: int = 1,
 ) -> Sizing:
-    """The first of `sizes`, which run from the hardest to the easiest, that meets the target."""
+    """The first of `sizes`, which run from the hardest to the easiest, that meets the target.
+
+    A size is taken to be no easier than the one `cycle` places after it.
+    """
     chosen, target, recorded = asked.policy, asked.target, build(sizes[0]).trace_slots
     remedy = "a longer trace" if recorded else "a smaller rel_error or more seconds"
 
@@ -205,6 +212,12 @@ def _search(
             lambda place: bottleneck(build(sizes[place])).load < 1, limit, last, start, step
         )
     place = _first(passes, limit, last, start if build(sizes[last]).drop else limit, 1)
+
+    def harder() -> range:
+        return range(max(place - cycle, 0), place)
+
+    while passing := [each for each in harder() if passes(each)]:
+        place = passing[0]
     if place > last:
         easiest, found = build(sizes[last]), measured(last)
         goal = (
@@ -224,15 +237,15 @@ def _search(
         beyond = f": it needs at least {sizes[last] + 1:,}, if any number will do"
         raise ValueError(f"{chosen.name!r} does not meet {goal}{beyond if sizes.step > 0 else ''}")
     sizing = Sizing(sizes[place])
-    sizing.estimate, sizing.limit = measured(place), sizes[limit]
+    sizing.estimate, sizing.limit = measured(place), sizes[min(limit, place)]
     sizing.neighbour = neighbour = measured(place - 1) if place else None
-    # Whatever steered the search on its way, the answer rests on these two estimates alone.
+    # Whatever steered the search on its way, the answer rests on these estimates alone.
     # A missed share can fall by decades in one step, so its run stops once the upper end clears the
     # target. With few episodes the estimator widens that end; a replay does not.
     meets = _surely_meets(sizing.estimate, target, asked.measure != "violation" and not recorded)
-    fails = neighbour is None or _surely_fails(neighbour, target)
+    doubtful = [each for each in harder() if not _surely_fails(measured(each), target)]
     sizing.at_least = neighbour is None and sizes.step < 0
-    sizing.separated = meets and fails and not sizing.at_least
+    sizing.separated = meets and not doubtful and not sizing.at_least
     if sizing.at_least:
         checks.warn(
             f"the answer is {sizing} users, the most that can be simulated: {asked} is "
@@ -240,12 +253,22 @@ def _search(
             + ("" if meets else ", and that estimate does not prove even so many")
         )
     elif not sizing.separated:
-        rival = sizes[place] + (-sizes.step if meets else sizes.step)
+        evidence = f"{asked} is {sizing.estimate} at {sizing}"
+        if meets:
+            doubt = f"cannot separate {sizing} from {sizes[doubtful[-1]]}"
+            evidence += f" and {measured(doubtful[-1])} at {sizes[doubtful[-1]]}"
+        else:
+            doubt = f"cannot separate {sizing} from {sizing + sizes.step}, as {sizing} may fail"
         checks.warn(
-            f"the intervals cannot separate {sizes[place]} from {rival} at the target {target:g}: "
-            f"{asked} is {sizing.estimate} at {sizes[place]} and {neighbour} at "
-            f"{sizes[place] - sizes.step}; {remedy} may settle it"
+            f"the intervals {doubt} at the target {target:g}: {evidence}; {remedy} may settle it"
         )
+    for each in range(place + 1, min(place + cycle, last + 1)):
+        if _surely_fails(measured(each), target):
+            checks.warn(
+                f"{sizing} users meet the target {target:g}, but {sizes[each]} do not: {asked} is "
+                f"{measured(each)} there. It is an average over unlike users, so one more can "
+                "lower it"
+            )
     return sizing
 
 
@@ -302,6 +325,13 @@ def _fewest_users(scenario: Scenario) -> int:
     return scenario.users
 
 
+def _cycle(scenario: Scenario) -> int:
+    """After how many users the lists that are dealt in turn all begin again."""
+    large = replace(scenario, users=limits.USERS)
+    kinds = np.column_stack([large.arrival_laws[1], large.link_laws[1], large.deadlines])
+    return next(step for step in itertools.count(1) if (kinds[step:] == kinds[:-step]).all())
+
+
 def users_admitted(
     scenario: Scenario,
     policy: PolicyLike,
@@ -322,6 +352,9 @@ def users_admitted(
     The scenario's own number of users is ignored, so its parameters must not be given per user.
     The keywords are those of `channels_needed`. If the most users that can be simulated still meet
     the target, the answer prints as "at least" that many, and comes with a warning.
+
+    A missed share is an average over users, so one more user with good links can lower it. The
+    search assumes only that a whole further round of the scenario's lists of users never helps.
     """
     asked = _asked(
         scenario, policy, b, target, measure, seed, rel_error, seconds, cache, executor, workers
@@ -334,6 +367,11 @@ def users_admitted(
     most = scenario.servers * scenario.top_rate
     room = max(most - 2 * math.sqrt(most * scenario.largest_batch), most / 2)
     guess = int(room / max(float(scenario.arrival_rates.mean()), 1e-9))
+
+    def build(users: int) -> Scenario:
+        return replace(scenario, users=users)
+
     sizes = range(limits.USERS, _fewest_users(scenario) - 1, -1)
     with progress_bar(None, "sizes", progress) as advance:
-        return _search(lambda users: replace(scenario, users=users), sizes, guess, asked, advance)
+        cycle = 1 if asked.measure == "violation" else _cycle(scenario)
+        return _search(build, sizes, guess, asked, advance, cycle)
