@@ -19,6 +19,7 @@ CQI_EFFICIENCY: tuple[float, ...] = (
 _GAP = -math.log(5 * 5e-5) / 1.5  # Γ, to Shannon's limit at a bit error rate of 5e-5, as in ns-3
 _THRESHOLDS = _GAP * (2 ** np.array(CQI_EFFICIENCY[1:]) - 1)  # the SINR that each CQI must exceed
 _SMOOTHEST = 0.99  # by now the level moves one step at a time, and slower fading only holds it
+_MOST_LOST = 0.2  # of a user's mean capacity, to rounding, before a warning
 
 
 def cqi_rates(symbols: float = 1680, packet_bytes: float = 100) -> NDArray[np.int64]:
@@ -53,6 +54,37 @@ def sinr_rates(sinr_db: ArrayLike, symbols: float = 1680, packet_bytes: float = 
     return cqi_rates(symbols, packet_bytes)[sinr_to_cqi(sinr_db)]
 
 
+def _unrounded(rates: Floats) -> Floats | None:
+    """k x CQI_EFFICIENCY for a k that gives `rates` when rounded down, if there is such a k."""
+    efficiency = np.array(CQI_EFFICIENCY)
+    if rates.shape != efficiency.shape or rates[0]:
+        return None
+    least = (rates[1:] / efficiency[1:]).max()
+    beyond = ((rates[1:] + 1) / efficiency[1:]).min()
+    return (least + beyond) / 2 * efficiency if least < beyond else None
+
+
+def warn_if_rounded(rates: ArrayLike, shares: ArrayLike) -> None:
+    """Warn if rounding down to whole packets loses over a fifth of some user's mean capacity.
+
+    `rates` is a table by CQI, and `shares` has a row for each user with the shares or counts of
+    its CQIs. A table that `cqi_rates` cannot have made is the user's own, and is taken as meant.
+    """
+    table, shares = np.asarray(rates, float), np.atleast_2d(shares)
+    unrounded = _unrounded(table)
+    if unrounded is None:
+        return
+    capacity = shares @ unrounded
+    lost = shares @ (unrounded - table) / np.where(capacity > 0, capacity, 1)
+    worst = int(lost.argmax())
+    if lost[worst] > _MOST_LOST:
+        checks.warn(
+            f"rounding down to whole packets loses {lost[worst]:.0%} of user {worst}'s mean "
+            "capacity. Pass rates=cqi_rates(packet_bytes=...) with a smaller packet_bytes, and "
+            "count the traffic in packets of that size."
+        )
+
+
 def _rayleigh(edges: Floats, shares: Floats, rates: Floats, correlation: float) -> Floats:
     """The level's transition matrix, from the joint law of two correlated exponential powers.
 
@@ -79,7 +111,7 @@ def fading_channels(
 
     `snr_db` is the mean SINR, or a list of them that is dealt to the users in turn. `correlation`
     is that of a link's rate from one slot to the next. `rates` has the packets for CQI 0 to 15,
-    by default `cqi_rates()`.
+    by default `cqi_rates()`. It warns if rounding to whole packets loses much of a user's capacity.
     """
     means = 10 ** (np.atleast_1d(checks.reals("snr_db", snr_db, -100, 100)) / 10)
     if means.ndim != 1 or not means.size:
@@ -93,6 +125,7 @@ def fading_channels(
     edges = np.concatenate([[0], _THRESHOLDS, [np.inf]]) / means[:, None]
     shares = -np.diff(np.exp(-edges))
     shares[shares < 1e-15] = 0
+    warn_if_rounded(table, shares)
     if not correlation:
         return RateChannels(table, probabilities=shares)
     pairs = zip(edges, shares, strict=True)

@@ -1,0 +1,50 @@
+"""The warning that rounding down to whole packets loses much of a link's capacity."""
+
+import re
+import warnings
+
+import numpy as np
+import pytest
+
+import simlib as sl
+from simlib.model.fading import warn_if_rounded
+
+
+def messages(call, *arguments, **options):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        call(*arguments, **options)
+    return [str(each.message) for each in caught]
+
+
+@pytest.mark.parametrize(("snr", "packet_bytes"), [(0, 100), (6, 100), (-5, 20), (12, 400)])
+def test_fading_names_the_worst_user_and_the_share_lost(snr, packet_bytes):
+    sinr = 10 * np.log10(np.random.default_rng(0).exponential(10 ** (snr / 10), 10**6))
+    packets = np.take(sl.CQI_EFFICIENCY, sl.sinr_to_cqi(sinr)) * 1680 / (8 * packet_bytes)
+    rates = sl.cqi_rates(packet_bytes=packet_bytes)
+    with pytest.warns(sl.SimlibWarning, match="^rounding.*user 1's.*packet_bytes") as caught:
+        links = sl.fading_channels([25, snr, 18], rates=rates)
+    share = int(re.search(r"(\d+)%", str(caught[0].message))[1]) / 100
+    assert share == pytest.approx(1 - np.floor(packets).sum() / packets.sum(), abs=0.02)
+    assert list(links.rates) == rates.tolist()
+
+
+def test_counts_do_as_shares_and_a_user_with_no_signal_loses_nothing():
+    counts = np.zeros((4, 16), int)
+    counts[1, 0], counts[2, 1:4], counts[3, 15] = 50, 7, 900
+    with pytest.warns(sl.SimlibWarning, match="100% of user 2's"):
+        warn_if_rounded(sl.cqi_rates(), counts)
+    assert not messages(warn_if_rounded, sl.cqi_rates(), counts[[0, 1, 3]])
+
+
+def test_a_table_of_zeros_has_lost_everything():
+    with pytest.warns(sl.SimlibWarning, match="100% of user 0's"):
+        sl.fading_channels(30, 0.5, sl.cqi_rates(packet_bytes=1500))
+
+
+@pytest.mark.parametrize(
+    ("snr", "rates"),
+    [(18, None), (0, sl.cqi_rates(packet_bytes=10)), (0, range(16)), (0, [0] * 4 + [1] * 12)],
+)
+def test_small_losses_and_own_tables_pass_in_silence(snr, rates):
+    assert not messages(sl.fading_channels, snr, rates=rates)
