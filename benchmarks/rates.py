@@ -1,5 +1,6 @@
 """The cost of a slot on links with rates, on one core and with sampling included."""
 
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -11,7 +12,9 @@ from simlib.policies import TABLE
 NEAR, FAR = [0.05, 0.1, 0.2, 0.35, 0.3], [0.3, 0.35, 0.2, 0.1, 0.05]
 BURSTS = sl.MarkovArrivals(18, sl.paper.ARRIVALS.transition)
 FIVE_RATES = sl.Scenario(100, BURSTS, sl.RateChannels([0, 1, 2, 4, 6], [NEAR, FAR]))
-LINKS = sl.fading_channels([18, 6], correlation=0.9)
+with warnings.catch_warnings():
+    warnings.filterwarnings("ignore", "rounding")  # only the time matters here
+    LINKS = sl.fading_channels([18, 6], correlation=0.9)
 # Load 0.86, with nearly every queue waiting in every slot.
 FADING = sl.Scenario(20, sl.PoissonArrivals(5), LINKS, 25, deadline=[10, 50], drop=True)
 
