@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator
 
 from simlib.basics import checks
+from simlib.plots.house import OWN_COLOURS
 from simlib.plots.style import GREY, figure
 from simlib.theory.rates import Rate
 
@@ -84,7 +85,7 @@ def bound_sensitivity(table: pd.DataFrame, b: int) -> Figure:
             some = rows[rows.event == event]
             if len(some):
                 [marked[event]] = ax.plot(
-                    some.x, some.rate, marker, color=f"C{place}", clip_on=False
+                    some.x, some.rate, marker, color=OWN_COLOURS[place], clip_on=False
                 )
         ax.set(xlabel=name, ylabel=f"$I_U({b})$")
         ax.set_ylim(bottom=0)

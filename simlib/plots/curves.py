@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from simlib.basics import checks
 from simlib.estimates import OK
+from simlib.plots.house import MARKER_SIZE
 from simlib.plots.style import BACKDROP, GREY, label, legend_outside, look
 from simlib.runs.measures import MEASURES
 
@@ -35,6 +36,7 @@ def errorbars(ax: Axes, rows: pd.DataFrame, x: str, y: str = "value", **style: A
 def key(ax: Axes, text: str, **style: Any) -> None:
     """Add an entry to the legend, once."""
     style.setdefault("color", GREY)
+    style.setdefault("markersize", MARKER_SIZE)
     if text not in [line.get_label() for line in ax.lines]:
         ax.add_line(Line2D([], [], linestyle="none", label=text, **style))
 

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.transforms import offset_copy
 
 from simlib.basics.files import write_atomically
+from simlib.plots import house
 from simlib.policies import TABLE
 
 # Okabe and Ito's colours, then Paul Tol's muted set: both are safe for colour-blind readers.
@@ -26,7 +27,6 @@ _COLOURS: tuple[str, ...] = (
 )
 _COLOURS += ("#44AA99", "#999933", "#332288", "#AA4499", "#117733", "#CC6677")
 _COLOURS += ("#661100", "#999999", "#6699CC", "#66A61E", "#BB8866", "#E41A1C", "#1B7837", "#7570B3")
-_OWN_COLOURS = ("#000000", "#994F00", "#5D3A9B", "#004D40", "#777777")
 # Markers differ in size and are hollow or thin, so that curves which coincide all stay visible.
 _MARKERS: tuple[tuple[Any, float], ...] = (("o", 4.5), ("s", 8.5), ("x", 6), ("^", 6.5))
 _MARKERS += (("D", 5.5), ("v", 6.5), ("+", 9))
@@ -40,20 +40,6 @@ _KNOWN |= {policy.name: policy.label for policy in TABLE[11:]}
 
 GREY = "#555555"
 BACKDROP: dict[str, Any] = {"color": "#b5b5b5", "linewidth": 3.5}  # a line to read others against
-_HOUSE: dict[Any, Any] = {
-    "axes.axisbelow": True,
-    "axes.edgecolor": "#888888",
-    "axes.grid": True,
-    "axes.prop_cycle": plt.cycler(color=_OWN_COLOURS),  # not the colours of the paper's policies
-    "axes.titlesize": 10.5,
-    "figure.dpi": 90,
-    "grid.color": "#e6e6e6",
-    "legend.fontsize": 8.5,
-    "legend.framealpha": 0.95,
-    "lines.linewidth": 1.3,
-    "lines.markersize": 5,
-    "pdf.fonttype": 42,
-}
 
 
 def label(name: str, complexity: bool = False) -> str:
@@ -71,7 +57,8 @@ def look(name: str, among: Iterable[str] = ()) -> dict[str, Any]:
         colour, (marker, size) = _COLOURS[place % len(_COLOURS)], _MARKERS[place % len(_MARKERS)]
     else:
         place = [each for each in dict.fromkeys([*among, name]) if each not in _KNOWN].index(name)
-        colour, marker, size = _OWN_COLOURS[place % 5], _OWN_MARKERS[(place + place // 5) % 5], 8
+        colour = house.OWN_COLOURS[place % 5]
+        marker, size = _OWN_MARKERS[(place + place // 5) % 5], 8
     shape = {
         "marker": marker,
         "markersize": size,
@@ -84,9 +71,14 @@ def look(name: str, among: Iterable[str] = ()) -> dict[str, Any]:
 def figure(
     columns: int = 1, rows: int = 1, size: tuple[float, float] | None = None, **options: Any
 ) -> Any:
-    """`plt.subplots` in the house style."""
-    plt.rcParams.update(_HOUSE)
+    """`plt.subplots` in the house style, which stays with this figure: rcParams do not change."""
     size = size or ((6.4, 4.6) if columns == 1 else (min(4.6 * columns, 11), 3.7 * rows))
+    styled: dict[str, Any] = {
+        "FigureClass": house.Figure,
+        "dpi": house.DPI,
+        "subplot_kw": {"axes_class": house.Axes},
+    }
+    options = styled | options
     return plt.subplots(rows, columns, figsize=size, layout="constrained", **options)
 
 
