@@ -21,3 +21,11 @@ class Exact(NamedTuple):
     def mean_delay(self) -> float:
         """By Little's law. The queue is counted just after arrivals, a slot more than the wait."""
         return self.mean_queue / self.throughput - 1
+
+
+class Shares(NamedTuple):
+    """The same for a cell that may drop packets. A value that does not apply is NaN."""
+
+    violation: float
+    missed: float
+    missed_batches: float

@@ -1,0 +1,51 @@
+"""Policies as `small_cell` takes them: functions that decide for one server at a time."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+
+class View(NamedTuple):
+    """What a server sees at its turn. Each tuple has an entry for each user."""
+
+    delays: tuple[int, ...]  # of the oldest packet, or -1 for an empty queue
+    lengths: tuple[int, ...]  # all 0, unless the solver is asked for lengths
+    rates: tuple[int, ...]  # of the links to this server
+    deadlines: tuple[int, ...]  # -1 for none
+    server: int
+    memory: int
+
+    @property
+    def candidates(self) -> list[int]:
+        """The users to whom this server can send."""
+        return [user for user, rate in enumerate(self.rates) if rate and self.delays[user] >= 0]
+
+
+Rule = Callable[[View], tuple[int, int]]  # the user served, or -1, and the next memory
+
+
+def greedy(weight: Callable[[View, int], float]) -> Rule:
+    """Serve the largest `weight(view, user)`. Ties go to the higher rate, then the lower user."""
+
+    def rule(view: View) -> tuple[int, int]:
+        def rank(user: int) -> tuple[float, int]:
+            return weight(view, user), view.rates[user]
+
+        return max(view.candidates, key=rank, default=-1), 0
+
+    return rule
+
+
+def pointer(view: View) -> tuple[int, int]:
+    """Serve the first candidate from the pointer on, and point past it: a memory for each user."""
+    users = len(view.rates)
+    user = min(view.candidates, key=lambda each: (each - view.memory) % users, default=-1)
+    return user, view.memory if user < 0 else (user + 1) % users
+
+
+RULES = {
+    "d-ssg": greedy(lambda view, user: (view.delays[user] + 1) * view.rates[user]),
+    "q-ssg": greedy(lambda view, user: view.lengths[user] * view.rates[user]),
+    "edf": greedy(lambda view, user: view.delays[user] - view.deadlines[user]),
+    "max-rate": greedy(lambda view, user: view.rates[user]),
+    "priority": greedy(lambda view, user: -user),
+}
