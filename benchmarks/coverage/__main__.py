@@ -1,4 +1,4 @@
-"""python -m benchmarks.coverage [--seeds 200] [--only TEXT]"""
+"""python -m benchmarks.coverage [--seeds 200] [--only TEXT]..."""
 
 import argparse
 import functools
@@ -13,14 +13,18 @@ parser = argparse.ArgumentParser(
     prog="python -m benchmarks.coverage", description="Count the intervals that miss the truth."
 )
 parser.add_argument("--seeds", type=int, default=200, help="for each regime (default 200)")
-parser.add_argument("--only", default="", metavar="TEXT", help="the regimes whose label has this")
+parser.add_argument(
+    "--only", action="append", metavar="TEXT", help="the regimes whose label has this; repeatable"
+)
 options = parser.parse_args()
 everything = [*REGIMES, *ratios.CONTESTS]
-chosen = [each for each in everything if options.only.lower() in each.label.lower()]
+texts = [text.lower() for text in options.only or [""]]
+chosen = [each for each in everything if any(text in each.label.lower() for text in texts)]
 if options.seeds < 1:
     parser.error(f"--seeds must be at least 1, got {options.seeds}")
-if not chosen:
-    parser.error(f"no regime has {options.only!r}: {'; '.join(each.label for each in everything)}")
+for text in texts:
+    if not any(text in each.label.lower() for each in chosen):
+        parser.error(f"no regime has {text!r}: {'; '.join(each.label for each in everything)}")
 
 rows: list[study.Row] = []
 print(study.HEADER, flush=True)
