@@ -51,6 +51,7 @@ def test_quick_regimes_are_unmarked_and_covered():
         (BY_LABEL["Bursts of 50 slots, 1,000,000 slots"]._replace(slots=300_000), 20),
         (BY_LABEL["Three unequal users, 300,000 slots"], 30),
         (BY_LABEL["Priority to one of two users, 300,000 slots"], 20),
+        (BY_LABEL["Drops on five rates, EDF, 300,000 slots"], 20),
         (BY_LABEL["Short outages, rare-event"], 20),
     ]
     rows = []
@@ -80,3 +81,14 @@ def test_the_study_fails_on_misses_and_on_marking_everything(good, bad, status, 
     failures = study.failures(study.count(regime, found))
     assert len(failures) == len(complaints)
     assert all(part in each for part, each in zip(complaints, failures, strict=True))
+
+
+@pytest.mark.parametrize(
+    ("unmarked", "missed", "fails"), [(50, 6, 0), (50, 7, 1), (25, 4, 1), (24, 9, 0)]
+)
+def test_one_poor_regime_fails_among_good_ones_unless_it_is_mostly_marked(unmarked, missed, fails):
+    regime = BY_LABEL["Frames of four users, 1,000,000 slots"]
+    poor = study.Row(regime, "missed", 1e-3, 100, unmarked, missed)
+    good = poor._replace(seeds=1000, unmarked=1000, missed=40)
+    complaint = f"{poor.what}: only {unmarked - missed} of {unmarked} unmarked intervals cover"
+    assert study.failures([good, poor]) == [complaint] * fails

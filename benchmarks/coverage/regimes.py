@@ -2,38 +2,57 @@
 
 from typing import NamedTuple
 
-from benchmarks.coverage import Exact, one_queue, two_users
-from simlib import IidArrivals, IidChannels, MarkovArrivals, MarkovChannels, Scenario
+from benchmarks.coverage import Exact, Shares, collisions, one_queue, small_cell, two_users
+from simlib import (
+    FrameArrivals,
+    IidArrivals,
+    IidChannels,
+    MarkovArrivals,
+    MarkovChannels,
+    PoissonArrivals,
+    RateChannels,
+    Scenario,
+)
+from simlib.cells import five_rates
 
 TAIL, DELAY, QUEUE, THROUGHPUT = "violation", "mean_delay", "mean_queue", "throughput"
+MISSED, BATCHES = "missed", "missed_batches"
 
 
 class Regime(NamedTuple):
     """A plain run of `slots` slots, or without them `rare_violation` to within `rel_error`.
 
-    The policy is D-SSG, or with `priority` the lowest user first. An `ample` regime has all that
-    a sound estimate needs, so marking it is a fault too.
+    The `policy` is a name in `rules.RULES`, where "priority" is the lowest user first. An `ample`
+    regime has all that a sound estimate needs, so marking it is a fault too. A run is cut into
+    `paths` paths, if that is given.
     """
 
     name: str
     scenario: Scenario
-    b: int
+    b: int | None
     slots: int | None = None
     measures: tuple[str, ...] = (TAIL,)
     ample: bool = False
-    priority: bool = False
+    policy: str = "d-ssg"
     rel_error: float = 0.25
+    paths: int | None = None
 
     @property
     def label(self) -> str:
         """The name, and how the estimate is made."""
-        return f"{self.name}, {f'{self.slots:,} slots' if self.slots else 'rare-event'}"
+        method = f"{self.slots:,} slots" if self.slots else "rare-event"
+        paths = f" in {self.paths:,} paths" if self.paths else ""
+        return f"{self.name}, {method}{paths}"
 
-    def exact(self) -> Exact:
+    def exact(self) -> Exact | Shares:
         """The truth, from whichever chain describes the scenario."""
-        scenario = self.scenario
-        if self.priority or (scenario.users > 1 and scenario.on_probabilities.min() < 1):
-            return two_users.solve(scenario, self.b, self.priority)
+        scenario, priority = self.scenario, self.policy == "priority"
+        if collisions.describes(scenario, self.policy):
+            return collisions.solve(scenario)
+        if scenario.beyond_the_paper or self.policy not in ("d-ssg", "priority"):
+            return small_cell.solve(scenario, self.policy, self.b)
+        if priority or (scenario.users > 1 and scenario.on_probabilities.min() < 1):
+            return two_users.solve(scenario, self.b, priority)
         return one_queue.solve(scenario, self.b)
 
 
@@ -71,6 +90,22 @@ PERIODIC_ALONE = Scenario(1, MarkovArrivals(3, chain(0, 1)), IidChannels(0.6), 3
 SIX_BURSTY = Scenario(6, MarkovArrivals(3, chain(0.5, 0.1)), ALWAYS_ON, 6)
 FORTY = Scenario(40, IidArrivals(5, 0.12), ALWAYS_ON)  # where the roulette stops most paths
 
+TEN_FRAMES = Scenario(10, FrameArrivals(20, 1), IidChannels(0.95), 4, deadline=0, drop=True)
+FOUR_FRAMES = Scenario(4, FrameArrivals(40, 1), IidChannels(0.98), 2, deadline=0, drop=True)
+# Outages lose 1% in every run. Collisions add half as much, and most runs hold none.
+RARE_COLLISIONS = Scenario(3, FrameArrivals(200, 1), IidChannels(0.99), 1, deadline=0, drop=True)
+VIDEO = Scenario(3, FrameArrivals(8, 10), five_rates(), 2, deadline=2, drop=True)
+# The first two users keep their distance for good, and the third meets both in turn.
+PERIODS = Scenario(
+    3, FrameArrivals([6, 12, 7], [3, 5, 2]), IidChannels(0.7), 3, deadline=1, drop=True
+)
+RATES = Scenario(2, IidArrivals([8, 5], [0.3, 0.2]), five_rates(), 2, deadline=[2, 4], drop=True)
+THREE_SLOW_RATES = RateChannels(
+    [0, 1, 3], transition=[[0.95, 0.05, 0], [0.02, 0.93, 0.05], [0, 0.03, 0.97]]
+)
+SLOW_RATES = Scenario(2, IidArrivals(3, 0.3), THREE_SLOW_RATES, 2, deadline=3, drop=True)
+POISSON = Scenario(2, PoissonArrivals([2, 1]), five_rates(), 2, deadline=[1, 3], drop=True)
+
 REGIMES = [
     Regime("Load 0.9", LOAD_90, 20, 10**6, (TAIL, DELAY), ample=True),
     Regime("Load 0.98", LOAD_98, 100, 2 * 10**6, (TAIL, QUEUE)),
@@ -87,10 +122,22 @@ REGIMES = [
     Regime("Short outages", SHORT_OUTAGES, 3, 10**5, (TAIL, DELAY)),
     Regime("Three unequal users", UNEQUAL, 5, 300_000, (TAIL, DELAY), ample=True),
     Regime("A near and a far user", NEAR_AND_FAR, 10, 300_000, (TAIL, QUEUE), ample=True),
-    Regime("Priority to one of two users", ONE_SERVER, 10, 300_000, (TAIL, DELAY), True, True),
+    Regime(
+        "Priority to one of two users", ONE_SERVER, 10, 300_000, (TAIL, DELAY), True, "priority"
+    ),
     Regime("Four periodic users", PERIODIC, 0, 10**5, (TAIL, DELAY)),
     Regime("Four nearly periodic users", NEARLY_PERIODIC, 0, 10**5),
     Regime("One periodic user", PERIODIC_ALONE, 3, 10**5, (TAIL, DELAY)),
+    Regime("Frames of ten users", TEN_FRAMES, None, 10**6, (MISSED,), policy="edf"),
+    Regime("Frames of four users", FOUR_FRAMES, None, 10**6, (MISSED,), policy="edf"),
+    Regime("Frames of four users", FOUR_FRAMES, None, 10**6, (MISSED,), policy="edf", paths=4096),
+    Regime("Frames with outages and rare collisions", RARE_COLLISIONS, None, 10**6, (MISSED,)),
+    Regime("Frames that are often late", VIDEO, None, 300_000, (MISSED, BATCHES), ample=True),
+    Regime("Frames of unequal periods", PERIODS, None, 300_000, (MISSED, BATCHES), policy="edf"),
+    Regime("Drops on five rates, D-SSG", RATES, None, 300_000, (MISSED, BATCHES), ample=True),
+    Regime("Drops on five rates, EDF", RATES, None, 300_000, (MISSED,), ample=True, policy="edf"),
+    Regime("Drops on Markov rates", SLOW_RATES, None, 500_000, (MISSED, BATCHES), ample=True),
+    Regime("Drops of Poisson traffic", POISSON, None, 300_000, (MISSED, BATCHES), ample=True),
     Regime("Load 0.9", LOAD_90, 150, rel_error=0.3),
     Regime("Bursts of 50 slots", BURSTS_50, 150, rel_error=0.3),
     Regime("Two users on three servers", TWO_ALIKE, 8, ample=True, rel_error=0.2),

@@ -10,6 +10,7 @@ from benchmarks.coverage.regimes import TAIL, Regime
 from simlib.estimates import NO_VIOLATION, OK
 
 MOST_MISSING, LEAST_COVERAGE, LEAST_UNMARKED_IF_AMPLE = 0.10, 0.93, 0.5
+LEAST_IN_A_REGIME, JUDGED_FROM = 0.88, 0.25  # its coverage, once this share of seeds is unmarked
 SECONDS = 5.0  # for a rare-event estimate
 HEADER = (
     "| Regime | Measure | Truth | Unmarked | Unmarked and missing | Coverage of the unmarked |\n"
@@ -45,14 +46,15 @@ def _lowest_first(user: int, delay: int, length: int, throughput: float) -> floa
 
 def estimate(regime: Regime, seed: int) -> list[sl.Estimate]:
     """One seed's estimate of each measure."""
-    policy = sl.greedy_policy(_lowest_first) if regime.priority else "d-ssg"
+    policy = sl.greedy_policy(_lowest_first) if regime.policy == "priority" else regime.policy
     scenario, b = regime.scenario, regime.b
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sl.SimlibWarning)  # only the status counts as a mark
         if regime.slots is None:
             options = {"seconds": SECONDS, "workers": 1, "progress": False}
             return [sl.rare_violation(scenario, policy, b, seed, regime.rel_error, **options)]
-        run = sl.simulate(scenario, policy, regime.slots, seed, workers=1, progress=False)
+        paths = {"paths": regime.paths} if regime.paths else {}
+        run = sl.simulate(scenario, policy, regime.slots, seed, workers=1, progress=False, **paths)
         return [
             run.violation(b) if each == TAIL else getattr(run, each)() for each in regime.measures
         ]
@@ -91,6 +93,9 @@ def failures(rows: list[Row]) -> list[str]:
     for row in rows:
         if row.missed > MOST_MISSING * row.seeds:
             found.append(f"{row.what}: {row.missed} of {row.seeds} seeds miss with no mark")
+        judged = row.unmarked >= JUDGED_FROM * row.seeds
+        if judged and (held := row.unmarked - row.missed) < LEAST_IN_A_REGIME * row.unmarked:
+            found.append(f"{row.what}: only {held} of {row.unmarked} unmarked intervals cover")
         if row.regime.ample and row.unmarked < LEAST_UNMARKED_IF_AMPLE * row.seeds:
             found.append(f"{row.what}: only {row.unmarked} of {row.seeds} seeds are unmarked")
     covered, unmarked = totals(rows)
