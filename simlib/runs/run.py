@@ -127,8 +127,10 @@ class Run(Displayed):
         return self.ratio(baseline, "violation", b)
 
     def _share(self, totals: tuple[Batched, Batched], chosen: list[int], b: int) -> Estimate:
-        clump = self._clump * max(float(totals[1].sum()) / self.slots, self._largest_batch)
         evidence = self._evidence_for(chosen)
+        # W says nothing about sheltered users, since it may be another user's.
+        clump = self._clump if evidence is self._evidence else evidence.relaxation
+        clump *= max(float(totals[1].sum()) / self.slots, self._largest_batch)
         return evidence.share(estimates.proportion(*evidence.joined(*totals), clump), chosen, b)
 
     def _packet_share(self, measure: str, chosen: list[int], b: int) -> Estimate:
