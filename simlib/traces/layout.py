@@ -4,7 +4,7 @@ import re
 
 from simlib.traces.names import QUALITY, ROLES, Name, matches, plain_name, says
 from simlib.traces.tables import Table, trimmed
-from simlib.traces.text import GAP, MISSING, SPACES, WHOLE, Text, is_blank
+from simlib.traces.text import FLAG, GAP, MISSING, SPACES, WHOLE, Text, is_blank
 from simlib.traces.times import is_stamp
 
 NUMBER = re.compile(r"\s*'?[+-]?(\d[\d.,]*|[.,]\d+|inf|nan)(e[+-]?\d+)?\s*", re.IGNORECASE)
@@ -12,6 +12,7 @@ _UNIT = re.compile(
     r"\W*([mnuμ]?s|\w*sec\w*|slots?|dbm?|bytes?|linear|index|[kmg]?bps|km/h)?\W*|[(\[].*",
     re.IGNORECASE,
 )
+_FILLED = re.compile(r"[^#]*\d|(true|false)\b", re.IGNORECASE)
 _PROSE = re.compile(r"per|of|for|and|in|by|the|each|vs|from|with|is|are|over|at", re.IGNORECASE)
 
 
@@ -32,7 +33,9 @@ def is_time(cell: str) -> bool:
 
 
 def _is_datum(cell: str) -> bool:
-    return bool(NUMBER.fullmatch(cell)) or (is_stamp(cell) and is_time(cell))
+    return bool(NUMBER.fullmatch(cell) or FLAG.fullmatch(cell)) or (
+        is_stamp(cell) and is_time(cell)
+    )
 
 
 def is_numbering(cells: list[str]) -> bool:
@@ -67,7 +70,7 @@ def by_names(text: Text, names: dict[str, Name]) -> Table | None:
 
 
 def _delimiter(head: list[str], decimal: str | None) -> str:
-    last = next((line for line in reversed(head) if re.match(r"[^#]*\d", line)), "")
+    last = next((line for line in reversed(head) if _FILLED.match(line)), "")
     unquoted = re.sub(r'"[^"]*"', "0", last.strip(" "))
     for mark in ";\t|":
         if mark in unquoted.strip() or (mark in unquoted and all(mark in each for each in head)):
@@ -90,6 +93,8 @@ def _is_row(raw: list[str], last: list[str]) -> bool:
         numbered = cells[1:] and is_numbering(cells[1:])
         if numbered or plain_name(corner):
             return False
+    if is_numbering(cells) and all(map(FLAG.fullmatch, last)):
+        return False  # pandas numbers the columns that have no names
     data = [_is_datum(cell) for cell in cells]
     if all(NUMBER.fullmatch(cell) for cell in cells):
         return True

@@ -38,17 +38,18 @@ def text_of(source: Any, encoding: str | None) -> Text:
     """A file's or a DataFrame's text. An index counts if it holds what the columns lack."""
     if not isinstance(source, pd.DataFrame):
         return read_text(source, encoding)
-    if isinstance(source.index, pd.DatetimeIndex) and source.index.name is None:
+    if source.index.dtype.kind in "mM" and not says(str(source.index.name), "time"):
         source = source.rename_axis("time")
-    if any(kind.kind == "m" for kind in source.dtypes):
-        source = source.apply(
-            lambda each: each.dt.total_seconds() if each.dtype.kind == "m" else each
-        )
     names = [str(name) for name in source.columns]
     lacking = [role for role in ("time", "user", "channel") if not matches(role, None, names)]
     levels = [name for name in source.index.names if name and says(str(name), *lacking)]
     # At the end, so that the columns keep their positions.
-    return frame_text(source.assign(**{n: source.index.get_level_values(n) for n in levels}))
+    source = source.assign(**{name: source.index.get_level_values(name) for name in levels})
+    if any(kind.kind == "m" for kind in source.dtypes):
+        source = source.apply(
+            lambda each: each.dt.total_seconds() if each.dtype.kind == "m" else each
+        )
+    return frame_text(source)
 
 
 class Log:

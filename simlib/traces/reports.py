@@ -9,7 +9,7 @@ import numpy as np
 from simlib.traces import layout
 from simlib.traces.names import QUALITY, ROLES, Name, matches, natural_key, plain_name, says
 from simlib.traces.tables import Table, trimmed
-from simlib.traces.text import GAP, Text
+from simlib.traces.text import FLAG, GAP, Text
 from simlib.traces.values import Column, Numbers
 
 _USER = re.compile(r"(?<![a-z])(?:ue|user|imsi|rnti)[\W_]*(\d+)", re.IGNORECASE)
@@ -138,7 +138,10 @@ def plans(
         if table.header:
             rest = [at for at in rest if at in data or not says(header[at], "index", "date")]
             sample = _sample(table, rest) if rest else []
-            rest = [at for at, column in zip(rest, sample, strict=True) if not _is_notes(column)]
+            pairs = list(zip(rest, sample, strict=True))
+            rest = [at for at, column in pairs if not _is_notes(column)]
+            # Beside numbers, True and False are notes. Alone, they are ON and OFF.
+            rest = rest or [at for at, column in pairs if any(map(FLAG.fullmatch, column.cells))]
             logged = places["user"] is not None or places["channel"] is not None or timed
             kept = [0] if index is False and says(header[0], *ROLES) else []
             others = [at for at in rest if at not in kept]

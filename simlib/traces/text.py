@@ -1,9 +1,11 @@
 """From a file or a DataFrame to blocks of clean text, never all of it at once."""
 
+import bz2
 import codecs
 import csv
 import gzip
 import io
+import lzma
 import os
 import re
 import unicodedata
@@ -25,7 +27,9 @@ BLOCK = 2**20  # characters
 # What spreadsheets, loggers and data frames write in a cell that has no value.
 MISSING = re.compile(r"|nan|n/?a|null|none|-?inf|#N/A|#[A-Z/0]+[!?]|#{4,}", re.IGNORECASE)
 GAP = re.compile(rf"{MISSING.pattern}|-nan|[-\u2013\u2014?]{{1,2}}", re.IGNORECASE)
+FLAG = re.compile(r"\s*(true|false)\s*", re.IGNORECASE)
 
+_PACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"\xfd7zXZ": lzma, b"BZh": bz2}
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -35,7 +39,8 @@ _MARKS = (
 _BINARY = {
     b"PK\x03\x04": "a spreadsheet or zip archive; save it as CSV",
     b"\xd0\xcf\x11\xe0": "a spreadsheet; save it as CSV",
-    b"\x1f\x8b": "compressed twice; unpack it first",
+    **dict.fromkeys(_PACKERS, "compressed twice; unpack it first"),
+    b"\x28\xb5\x2f\xfd": "a Zstandard archive; unpack it first",
     b"MATLAB 5.0 MAT": "a MATLAB file, which read_channels takes if its name ends in .mat",
     b"\xd4\xc3\xb2\xa1": "a packet capture; export it from Wireshark as CSV",
     b"\x0a\x0d\x0d\x0a": "a packet capture; export it from Wireshark as CSV",
@@ -94,21 +99,23 @@ def existing_file(path: PathLike) -> Path:
     return file
 
 
-def _open(file: Path) -> Any:
+def _packer(file: Path) -> Any:
+    """The module that opens this file, by its first bytes."""
     with file.open("rb") as stream:
-        packed = stream.read(2) == b"\x1f\x8b"
-    return gzip.open(file) if packed else file.open("rb")
+        head = stream.read(5)
+    return next((module for mark, module in _PACKERS.items() if head.startswith(mark)), io)
 
 
 def _bytes(file: Path) -> Iterator[bytes]:
+    packer = _packer(file)
     try:
-        with _open(file) as stream:
+        with packer.open(file, "rb") as stream:
             while block := stream.read(BLOCK):
                 if stream.tell() > limits.FILE_BYTES:
                     raise ValueError(f"{file} unpacks to over {limits.FILE_BYTES:,} bytes")
                 yield block
-    except (EOFError, gzip.BadGzipFile, zlib.error) as error:
-        raise ValueError(f"{file} is a damaged gzip file: {error}") from None
+    except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
+        raise ValueError(f"{file} is a damaged {packer.__name__} file: {error}") from None
 
 
 def _flaw(file: Path, encoding: str) -> int | None:
@@ -162,13 +169,13 @@ def _block(stream: IO[str]) -> str:
 
 
 def read_text(path: PathLike, encoding: str | None = None) -> Text:
-    """A text file, perhaps gzipped, in UTF-8, UTF-16, UTF-32 or a legacy code page."""
+    """A text file, perhaps compressed, in UTF-8, UTF-16, UTF-32 or a legacy code page."""
     file = existing_file(path)
     codec, foreign = _encoding(file, encoding)
 
     def blocks() -> Iterator[str]:
         line = 1
-        with io.TextIOWrapper(_open(file), codec) as stream:
+        with io.TextIOWrapper(_packer(file).open(file, "rb"), codec) as stream:
             while block := _block(stream).rstrip("\x1a"):
                 if not block.endswith("\n") and stream.read(1):
                     raise text.error(line + block.count("\n"), "it is too long for a table's row")
@@ -190,7 +197,7 @@ def frame_text(frame: pd.DataFrame) -> Text:
     if frame.columns.nlevels > 1:
         raise ValueError("the table has several levels of column names; keep one")
     step = max(BLOCK // (8 * frame.shape[1] + 1), 1)
-    flags = {name: int for name, kind in frame.dtypes.items() if kind == "bool"}
+    flags = {name: "Int8" for name, kind in frame.dtypes.items() if kind.kind == "b"}
     gap = "" if frame.shape[1] > 1 else "nan"  # or the row would be a blank line
 
     def blocks() -> Iterator[str]:

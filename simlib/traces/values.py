@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from simlib.basics import checks
 from simlib.model import Floats
-from simlib.traces.text import GAP, Text
+from simlib.traces.text import FLAG, GAP, Text
 
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 _OTHER = {".": ",", ",": "."}
@@ -112,6 +112,11 @@ def floats(column: Column, cells: NDArray[Any], gaps: bool = False, advice: str 
         values = cells.astype(float)
     except ValueError:
         codes, distinct = pd.factorize(cells)
+        # Among numbers, a True is more likely a slip than a 1.
+        if all(FLAG.fullmatch(cell) or GAP.fullmatch(cell) for cell in distinct):
+            distinct = [
+                cell.lower().replace("true", "1").replace("false", "0") for cell in distinct
+            ]
         values = np.array([_float(cell) for cell in distinct])[codes]
     bad = np.flatnonzero(np.isnan(values))
     for index in bad[~pd.Series(cells[bad]).duplicated().to_numpy()]:
