@@ -258,7 +258,7 @@ def read_channels(
                 slot is not None or (not index and is_time("".join(table.first[at : at + 1])))
             )
             log = Log(table, plan.places if timed or plan.paired else {}, where)
-            clock = Clock(slot or 1e9, begin, decimal, dayfirst) if timed else None
+            clock = Clock(slot, begin, decimal, dayfirst) if timed else None
             _read(log, plan, clock, scale, gaps, decimal)
             mixed = ["statistic"] if plain_name(table.names[plan.values[0][0]]) == "value" else []
             log.warn_of_mixtures(users is not None, "direction", "cell", "carrier", *mixed)

@@ -60,7 +60,7 @@ class Log:
         self.places = {role: place for role, place in places.items() if place is not None}
         self.filters: dict[int, set[str]] = {}
         self.paired = False  # whether rows without a time are padding
-        self.stamped = False
+        self.stamped, self.zone = False, "UTC"
         self.columns: dict[str, NDArray[Any]] = {}
         # Columns that tell of a mistake if they hold more than one label.
         self.watched = {
@@ -155,7 +155,7 @@ class Log:
                 parts.setdefault(role, []).append(part)
         columns = self.columns = {role: np.concatenate(parts.pop(role)) for role in list(parts)}
         if clock and columns:
-            self.stamped = bool(clock.stamped)
+            self.stamped, self.zone = bool(clock.stamped), clock.zone
             columns["time"], columns["slot"] = clock.finish(
                 columns["time"], columns["slot"], self.error
             )

@@ -22,6 +22,9 @@ _CLOCK = r"(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,](\d{1,9})\d*)?)?\s*([AaPp][Mm])?"
 _STAMP = re.compile(rf"(.*?)[\sT,]*(?<![\d:]){_CLOCK}\s*(Z|[+-]\d\d:?\d\d|[A-Za-z ]{{2,}})?")
 _DAY = 86_400 * 10**9
 _DOTTED = re.compile(r"(\d{4})[.-](\d\d)[.-](\d\d)[_ ](\d\d)[.:-](\d\d)[.:-](\d\d)")  # G-NetTrack
+_COMPACT = re.compile(  # iperf's 20240105100058, perhaps without seconds or with milliseconds
+    r"\s*(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d[T_ -]?[0-2]\d[0-5]\d([0-5]\d(\d{3})?)?([.,]\d*)?\s*"
+)
 _LONGEST_LEAD = 10**6  # empty slots
 _EPOCH = 10**9
 
@@ -56,12 +59,17 @@ def _day(date: str, dayfirst: bool) -> int | None:
 
 
 class Clock:
-    """Reads one column of times, block by block. Date-times count in seconds since 1970."""
+    """Reads one column of times, block by block. Date-times count in seconds since 1970.
+
+    Without a `slot`, the times only vouch for the order of the rows.
+    """
 
     def __init__(
-        self, slot: float, start: Decimal | None, decimal: str | None, dayfirst: bool | None
+        self, slot: float | None, start: Decimal | None, decimal: str | None, dayfirst: bool | None
     ) -> None:
-        self.slot, self.start, self.dayfirst = slot, start or Decimal(0), dayfirst
+        self.slot, self.start, self.dayfirst = slot or 1e9, start or Decimal(0), dayfirst
+        self.slotted = slot is not None
+        self.zone = "UTC"  # or a name whose offset is unknown, or "" if the date-times have none
         self.numbers = Numbers(decimal)
         self.stamped: bool | None = None
         self.form: tuple[str, bool] | None = None  # the named zone, and whether there is a date
@@ -71,7 +79,27 @@ class Clock:
         """A block's times and slots; for date-times, what `finish` makes them from."""
         if self.stamped is None:
             self.stamped = is_stamp(column.cells[0])
+            if self.slotted:
+                self._check_form(column)
         return self._instants(column) if self.stamped else self._numbers(column)
+
+    def _check_form(self, column: Column) -> None:
+        """Speak up if the first times would be taken for something that they are not."""
+        if all(map(_COMPACT.fullmatch, column.cells[:1000])):
+            raise column.error(
+                0,
+                "looks like a date in the format YYYYMMDDhhmmss; pass a DataFrame with "
+                "pd.to_datetime(times, format='%Y%m%d%H%M%S'), or if it is a number, subtract it",
+            )
+        if self.stamped:
+            found = _STAMP.fullmatch(column.cells[0].strip())
+            zone = (found[7] or "") if found else ""
+            self.zone = "UTC" if re.fullmatch("Z|UTC|GMT|[+-].*", zone.upper()) else zone
+        if self.zone not in ("UTC", ""):
+            checks.warn(
+                f"the time zone {self.zone!r} in {column.text.name} is read as UTC, which shifts "
+                "the times against other clocks; replace it with its offset, such as +01:00"
+            )
 
     def _numbers(self, column: Column) -> tuple[NDArray[Any], Counts]:
         cells, slot, start = self.numbers.spelled(column), self.slot, float(self.start)
@@ -131,7 +159,11 @@ class Clock:
             form = zone if zone[:1].isalpha() and zone != "Z" else "", bool(date)
             self.form = self.form or form
             if form != self.form:
-                raise column.error(index, "differs from the first row in its form or time zone")
+                raise column.error(
+                    index,
+                    f"differs from the first row in its form or time zone ({self.form[0] or 'UTC'}); "
+                    "replace names of zones with their offsets, such as +01:00",
+                )
             code = self.dates.setdefault(date, len(self.dates))
             rows.append((seconds * 10**9 + int(fraction.ljust(9, "0")), code))
         clock, codes = np.array(rows, np.int64).T
