@@ -10,9 +10,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from simlib.basics import checks, limits
-from simlib.model.fading import sinr_rates
 from simlib.traces.layout import is_time
-from simlib.traces.links import HOLD, Levels, Rates, Scale, array_levels, hold
+from simlib.traces.links import HOLD, RATIO, UNAVAILABLE, Levels, Rates, Scale, array_levels, hold
 from simlib.traces.logs import Log, Where, sources, text_of
 from simlib.traces.names import Name, plain_name, says
 from simlib.traces.reports import Plan, channel_table, plans
@@ -45,15 +44,22 @@ def _read(
     title, numbers = plain_name(table.names[values[0]]), Numbers(decimal)
     if scale.rates is not None and not callable(scale.rates) and re.search("si?nr|rs[rs]", title):
         raise table.error("rates= is a table by CQI; for SINR in dB pass rates=sl.sinr_rates")
-    lte = table.names[0].strip() == "% time" and table.names[values[0]].strip() == "sinr"
-    if scale.rates is sinr_rates and (lte or "linear" in title):
+    name = table.names[values[0]].strip()
+    lte = table.names[0].strip() == "% time" and name == "sinr"
+    if scale.decibels and (lte or re.search(r"linear|[\W_]lin\b", name.casefold())):
+        raise table.error(f"sinr_rates takes dB, but {name!r} is a ratio here; {RATIO}")
+    other = re.search("cqi|mcs|rsrp|rsrq|rssi|dbm|pathloss", name.casefold())
+    if scale.decibels and other and not re.search("si?nr", title):
         raise table.error(
-            "sinr_rates takes dB, but ns-3's LTE module writes a ratio; pass "
-            "rates=lambda sinr: sl.sinr_rates(10 * np.log10(sinr))"
+            f"sinr_rates takes a SINR in dB, but {name!r} is named for another quantity; choose "
+            "the SINR with value=, or for CQI pass rates=sl.cqi_rates()"
         )
 
     def narrow(column: Column) -> Levels:
-        return scale(log.name, numbers(column, gaps, HOLD), "cqi" in title)
+        found = numbers(column, gaps, HOLD)
+        if not gaps and (absent := np.isin(found, UNAVAILABLE)).any():
+            raise column.error(absent.argmax(), f'is Android\'s mark for "unavailable"{HOLD}')
+        return scale(log.name, found, "cqi" in title)
 
     log.paired = plan.paired
     log.read(clock, values, narrow, numeric=decimal != ",")

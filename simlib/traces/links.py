@@ -10,11 +10,15 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from simlib.basics import checks, limits
+from simlib.model.fading import sinr_rates
 from simlib.traces.names import Name, natural_key
 from simlib.traces.text import BLOCK
 
 Rates = ArrayLike | Callable[[Any], ArrayLike] | None
 Levels = NDArray[np.signedinteger[Any]]  # packets that a link carries, or -1 in a gap
+UNAVAILABLE = (2.0**31 - 1, -(2.0**31), 2.0**63)  # what Android reports in place of a value
+_DECIBELS = (-50, 80)  # wider than any SINR that a receiver reports
+RATIO = "pass rates=lambda sinr: sl.sinr_rates(10 * np.log10(sinr))"
 HOLD = '; pass missing="hold" to carry the last value over gaps'
 
 
@@ -26,6 +30,8 @@ class Scale:
             raise ValueError("pass either threshold= or rates=, not both")
         self.threshold = None if threshold is None else checks.real("threshold", threshold)
         self.rates: Any = rates
+        self.decibels = getattr(rates, "func", rates) is sinr_rates  # perhaps in a partial
+        self.doubted: set[str] = set()  # files that have had their warning
         if rates is not None and not callable(rates):
             self.rates = checks.whole_numbers("rates", rates, 0, limits.RATE)
             if self.rates.ndim != 1 or not self.rates.size:
@@ -33,7 +39,7 @@ class Scale:
 
     def __call__(self, name: str, values: NDArray[Any], averaged: bool = False) -> Levels:
         """The levels, as small integers. A CQI that is `averaged` may have a fraction."""
-        known = ~np.isnan(values)
+        known = ~(np.isnan(values) | np.isin(values, UNAVAILABLE))
         if not known.all():
             found = self(name, values[known], averaged)
             levels = np.full(values.shape, -1, found.dtype)
@@ -60,6 +66,14 @@ class Scale:
                     f"{len(self.rates) - 1}; for SINR in dB pass rates=sl.sinr_rates"
                 )
             return np.asarray(self.rates[values.astype(np.intp)])
+        if self.decibels and name not in self.doubted:
+            odd = values[(values < _DECIBELS[0]) | (values > _DECIBELS[1])]
+            if (odd := odd[np.isfinite(odd)]).size:
+                self.doubted.add(name)
+                checks.warn(
+                    f"{name} holds {odd[0]:g}, which is hardly a SINR in dB. Is it a power, a mark "
+                    f"for a missing value, or a ratio? For a ratio, {RATIO}"
+                )
         try:
             rates = self.rates(values)
         except (TypeError, ValueError):  # a function of one number
@@ -155,6 +169,6 @@ def array_levels(file: Path, value: Name, scale: Scale, gaps: bool) -> list[tupl
         )
         if not gaps and levels.min() < 0:
             slot = (levels.min(axis=(1, 2)) < 0).argmax()
-            raise ValueError(f"{name} has a missing value (NaN) in slot {slot}{HOLD}")
+            raise ValueError(f"{name} has a missing value (NaN or 2147483647) in slot {slot}{HOLD}")
         parts.append((name, np.ascontiguousarray(levels)))
     return parts
