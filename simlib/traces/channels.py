@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,12 +22,23 @@ from simlib.traces.times import Clock, Start, is_absolute, start_time
 from simlib.traces.values import Column, Numbers
 
 
-class _Reports(NamedTuple):
-    """A log that has been read, with the users and channels of one of its slots."""
+class Reports(NamedTuple):
+    """A log that has been read, with its users' labels and the channels that each has."""
 
     log: Log
-    users: int
+    labels: list[str]
     channels: int
+
+    def slots(self) -> list[NDArray[Any]]:
+        """For each user, the slots in which it reports a value, in order."""
+        columns, users = self.log.columns, len(self.labels)
+        slots, known = columns["slot"], columns["value"] >= 0
+        if "user" not in columns:
+            return [np.sort(slots[own.any(axis=1)]) for own in np.hsplit(known, users)]
+        owners = np.where(known.any(axis=1), columns["user"], -1).astype(np.int16)
+        order = np.argsort(owners, kind="stable")
+        firsts = np.searchsorted(owners[order], range(users))
+        return [np.sort(own) for own in np.split(slots[order], firsts)[1:]]
 
 
 def _check_size(name: str, shape: tuple[int, ...], advice: str = "") -> None:
@@ -104,26 +116,21 @@ def _spans(logs: list[Log], slot: float, start: Start) -> list[tuple[int, int]]:
     return [(0, end) for _, end in spans]
 
 
-def _slots(reports: _Reports, origin: int, slots: int, gaps: bool) -> Levels:
+def _slots(reports: Reports, origin: int, slots: int, gaps: bool) -> Levels:
     """The latest report of each link in each slot, and -1 where there is none."""
     log, columns = reports.log, reports.log.columns
     times, values = columns.pop("time"), columns["value"]
     order = np.argsort(times, kind="stable") if (times[1:] < times[:-1]).any() else None
-    levels = np.full((slots, reports.users, reports.channels), -1, values.dtype)
+    levels = np.full((slots, len(reports.labels), reports.channels), -1, values.dtype)
     # A row's values are consecutive links, from the one that its user and channel name.
     width = values.shape[1]
-    last, count = np.zeros((2, reports.users), np.int64)  # each user's last slot, and reports
     for first in range(0, len(times), step := max(BLOCK // 8 // width, 1)):
         rows = slice(first, first + step) if order is None else order[first : first + step]
         slot = (columns["slot"][rows] - origin).clip(0)
         user, channel = (columns[k][rows] if k in columns else 0 for k in ("user", "channel"))
-        cells = (slot * reports.users + user) * reports.channels + channel * width
+        cells = (slot * len(reports.labels) + user) * reports.channels + channel * width
         used = ((slot < slots) & (user >= 0) & (channel >= 0))[:, None] & (values[rows] >= 0)
         levels.ravel()[(cells[:, None] + np.arange(width))[used]] = values[rows][used]
-        if "user" in columns:
-            owners = columns["user"][rows]
-            np.maximum.at(last, owners[owners >= 0], slot[owners >= 0])
-            count += np.bincount(owners[owners >= 0], minlength=reports.users)
     if not gaps and levels[0].min() < 0:
         user = int(levels[0].min(axis=1).argmin())
         own = np.flatnonzero(columns["user"] == user) if "user" in columns else range(len(times))
@@ -134,16 +141,33 @@ def _slots(reports: _Reports, origin: int, slots: int, gaps: bool) -> Levels:
             "is this user's first report, and a link has no value in slot 0; pass a later start=, "
             'or missing="hold" to use its first value until then',
         )
-    quiet = slots - last > np.maximum(slots / 10, 10 * (last / count.clip(1) + 1))
-    if (quiet := quiet & (count > 0)).any() and "user" in columns:
-        checks.warn(
-            f"the reports of user {quiet.argmax()} in {log.name} end in slot "
-            f"{last[quiet.argmax()]:,} of {slots:,}, and the last is held from there"
-        )
+    for user, own in zip(reports.labels, reports.slots(), strict=True):
+        _warn_of_silence(f"user {user} in {log.name}", own - origin, slots)
     return levels
 
 
-def _reports(log: Log, plan: Plan, users: Sequence[Any] | None) -> _Reports:
+def _warn_of_silence(who: str, reported: NDArray[Any], slots: int) -> None:
+    """Warn if a value is held for far longer than usual, between reports or after the last."""
+    if not len(reported):
+        return
+    steps = np.diff(reported)
+    usual = np.quantile(steps[steps > 0], 0.75, method="lower") if steps.any() else 1
+    holes = np.diff(reported.clip(0, slots), prepend=max(reported[0], 0))
+    # Among very many irregular reports, ten times the usual spacing comes about by chance.
+    if holes.max() > max(10 * usual, min(slots / 100, 100 * usual)):
+        checks.warn(
+            f"the reports of {who} have a hole of {holes.max() - 1:,} slots before slot "
+            f"{reported[holes.argmax()]:,}, against a usual spacing of {usual:,}; the last value "
+            "is held over it"
+        )
+    if slots - reported[-1] > max(slots / 10, 10 * (usual + 1)):
+        checks.warn(
+            f"the reports of {who} end in slot {reported[-1]:,} of {slots:,}, and the last is "
+            "held from there"
+        )
+
+
+def _reports(log: Log, plan: Plan, users: Sequence[Any] | None) -> Reports:
     columns = log.columns
     clash = columns["time"][1:] == columns["time"][:-1]
     for role in columns.keys() & {"user", "channel"}:
@@ -154,12 +178,12 @@ def _reports(log: Log, plan: Plan, users: Sequence[Any] | None) -> _Reports:
             f"most reports in {log.name} share their time with another of the same link, and only "
             "the last is used; if a column tells them apart, pass user=, channel= or where="
         )
-    shape = {"user": len(plan.values), "channel": len(plan.values[0])}
+    labels = {"user": plan.labels or [Path(log.name).name], "channel": [""]}
     for role, limit in (("user", limits.USERS), ("channel", limits.SERVERS)):
-        if role in log.columns:
-            log.columns[role], labels = log.order(role, users if role == "user" else None)
-            shape[role] *= checks.integer(f"the number of {role}s", len(labels), 1, limit)
-    return _Reports(log, shape["user"], shape["channel"])
+        if role in columns:
+            columns[role], labels[role] = log.order(role, users if role == "user" else None)
+            checks.integer(f"the number of {role}s", len(labels[role]), 1, limit)
+    return Reports(log, labels["user"], len(labels["channel"]) * len(plan.values[0]))
 
 
 def _check_plan(table: Table, plan: Plan, slot: float | None, users: Any, start: Start) -> None:
@@ -245,7 +269,7 @@ def read_channels(
     gaps = missing is not None and bool(checks.choice("missing", missing, ["hold"]))
     names = {"time": time, "user": user, "channel": channel}
     parts: list[tuple[str, Levels]] = []
-    logs: list[_Reports] = []
+    logs: list[Reports] = []
     cut = True
     for each in sources(source)[0]:
         file = None if isinstance(each, pd.DataFrame) else existing_file(each)
@@ -281,7 +305,11 @@ def read_channels(
         spans = _spans([each.log for each in logs], slot, start)
         lengths = [(b - a + 1, each.log.name) for (a, b), each in zip(spans, logs, strict=True)]
         slots, name = min(lengths)
-        shape = slots, sum(each.users for each in logs), servers or max(e.channels for e in logs)
+        shape = (
+            slots,
+            sum(len(each.labels) for each in logs),
+            servers or max(e.channels for e in logs),
+        )
         _check_size(name, shape, f"; is slot={slot:g} in the file's unit of time?")
         _warn_if_cut(lengths)
         for each, (origin, _) in zip(logs, spans, strict=True):

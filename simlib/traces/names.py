@@ -36,12 +36,19 @@ _USUAL = {
     ),
 }
 ROLES = tuple(_USUAL)
+NUMBERED_USER = re.compile(r"(?<![a-z])(ue|user|imsi|rnti)[\W_]*(\d+)", re.IGNORECASE)
 QUALITY = re.compile(r"cqi|sinr|snr|rsrp|rsrq|rssi|^(vec)?value$")
 
 
 def plain_name(header: str) -> str:
     """A column's name without case, punctuation or a unit in brackets."""
     return re.sub(r"[(\[].*?[)\]]|[\W_]", "", header.casefold())
+
+
+def owner(header: str) -> str | None:
+    """The label of the user that a column is named for: "3" for UE3 or "cqi ue[3]"."""
+    found = NUMBERED_USER.search(header)
+    return str(int(found[2])) if found else None
 
 
 def natural_key(label: str) -> list[tuple[int, str]]:

@@ -7,12 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from simlib.traces import layout
-from simlib.traces.names import QUALITY, ROLES, Name, matches, natural_key, plain_name, says
+from simlib.traces.names import QUALITY, ROLES, Name, matches, natural_key, owner, plain_name, says
 from simlib.traces.tables import Table, trimmed
 from simlib.traces.text import FLAG, GAP, Text
 from simlib.traces.values import Column, Numbers
-
-_USER = re.compile(r"(?<![a-z])(?:ue|user|imsi|rnti)[\W_]*(\d+)", re.IGNORECASE)
 
 
 class Plan(NamedTuple):
@@ -20,6 +18,7 @@ class Plan(NamedTuple):
 
     places: dict[str, int | None]
     values: list[list[int]]
+    labels: Sequence[str] = ()  # of the users, if the header names them
     paired: bool = False  # one of OMNeT++'s (time, value) pairs, which end where they please
 
 
@@ -114,7 +113,10 @@ def plans(
                 "these look like pairs of a time and a value; pass slot= to use the times, or "
                 "index=True or False to say whether the first column is one"
             )
-        return [Plan({"time": at}, [[at + 1]], True) for at in range(0, width, 2)]
+        return [
+            Plan({"time": at}, [[at + 1]], [owner(header[at]) or header[at]], True)
+            for at in range(0, width, 2)
+        ]
     given = (
         []
         if value is None
@@ -157,10 +159,10 @@ def plans(
             values.sort(key=lambda at: natural_key(header[at].strip()))
     if not values:
         raise table.error("no column is left for the channel; name it with value=")
-    owners = {at: int(found[1]) for at in values if (found := _USER.search(header[at]))}
+    owners = {at: int(found) for at in values if (found := owner(header[at]))}
     if len(owners) < len(values) or places["user"] is not None:
         return [Plan(places, [values])]
     groups = [[at for at in values if owners[at] == each] for each in sorted({*owners.values()})]
     if len({len(group) for group in groups}) > 1:
         raise table.error("the users have unequal numbers of columns; choose some with value=")
-    return [Plan(places, groups)]
+    return [Plan(places, groups, [str(each) for each in sorted({*owners.values()})])]
