@@ -171,6 +171,12 @@ class Log:
     def warn_of_mixtures(self, chosen: bool, *roles: str) -> None:
         """Warn of rows that probably do not belong together. `chosen`: users= was given."""
         users = set(self.labels["user"].codes) if "user" in self.labels else set()
+        rivals = [name.strip() for name in self.table.names if plain_name(name) == "rnti"]
+        if "0" in users and self._title("user") == "imsi" and rivals:
+            checks.warn(
+                f"{self.name} has rows with IMSI 0, which ns-3 writes for any user whose IMSI it "
+                f"does not know; they are read as one user, so pass user={rivals[0]!r}"
+            )
         for role in self.seen.keys() & roles:
             found, place = sorted(self.seen[role] - {"", "-"}, key=natural_key), self.watched[role]
             name = self.table.names[place].strip("#% ") or place

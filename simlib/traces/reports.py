@@ -6,11 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from simlib.basics import checks
 from simlib.traces import layout
 from simlib.traces.names import QUALITY, ROLES, Name, matches, natural_key, owner, plain_name, says
 from simlib.traces.tables import Table, trimmed
 from simlib.traces.text import FLAG, GAP, Text
 from simlib.traces.values import Column, Numbers
+
+_WAY = re.compile(r"((?<![A-Za-z])[du]l|(?<![A-Z])[DU][lL])(?![a-z])|(?i:(down|up)link)")
 
 
 class Plan(NamedTuple):
@@ -98,6 +101,18 @@ def _values(table: Table, rest: list[int], logged: bool) -> list[int]:
     raise table.error("it is not clear which columns hold the channel; name them with value=")
 
 
+def _warn_if_mixed(table: Table, places: list[int], repeated: bool = False) -> None:
+    """Warn of columns of both directions, or of vectors in which a user is `repeated`."""
+    names = [table.names[at].strip() for at in places]
+    ways = {found[0][0].lower() for name in names if (found := _WAY.search(name))}
+    if len(ways) > 1 or repeated:
+        mixture = "both downlink and uplink" if len(ways) > 1 else "several vectors of one user"
+        checks.warn(
+            f"{table.text.name} holds {mixture}, and each is read as a link of its own: "
+            f"{checks.show(names)}; list the columns that you mean in value="
+        )
+
+
 def plans(
     table: Table, names: dict[str, Name], value: Any, index: Any, timed: bool, decimal: str | None
 ) -> list[Plan]:
@@ -107,24 +122,18 @@ def plans(
     vectors = table.header and all(header[:width:2]) and not any(header[1::2])
     if vectors and index is False:
         return [Plan({"time": None}, [list(range(len(trimmed(table.first))))])]
-    if vectors and len(trimmed(table.first)) > 1 and value is None:
+    given = value if checks.several(value) else [] if value is None else [value]
+    values = [table.place("value", each) or 0 for each in given]
+    if vectors and len(trimmed(table.first)) > 1 and not any(at % 2 for at in values):
         if not (timed or (index and width == 1)):
             raise table.error(
                 "these look like pairs of a time and a value; pass slot= to use the times, or "
                 "index=True or False to say whether the first column is one"
             )
-        return [
-            Plan({"time": at}, [[at + 1]], [owner(header[at]) or header[at]], True)
-            for at in range(0, width, 2)
-        ]
-    given = (
-        []
-        if value is None
-        else [value]
-        if isinstance(value, str) or not isinstance(value, Sequence)
-        else value
-    )
-    values = [table.place("value", each) or 0 for each in given]
+        values = values or list(range(0, width, 2))
+        labels = {at: owner(header[at]) or header[at].strip() for at in values}
+        _warn_if_mixed(table, values, len({*labels.values()}) < len(values))
+        return [Plan({"time": at}, [[at + 1]], [labels[at]], True) for at in values]
     # A column that is said to be data has no other role.
     data = {*values, *([0] if index is False else []), *([0] if width == 1 else [])}
     free = table._replace(header=[f"{at}" if at in data else n for at, n in enumerate(header)])
@@ -159,6 +168,8 @@ def plans(
             values.sort(key=lambda at: natural_key(header[at].strip()))
     if not values:
         raise table.error("no column is left for the channel; name it with value=")
+    if value is None:
+        _warn_if_mixed(table, values)
     owners = {at: int(found) for at in values if (found := owner(header[at]))}
     if len(owners) < len(values) or places["user"] is not None:
         return [Plan(places, [values])]
