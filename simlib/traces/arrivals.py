@@ -4,24 +4,57 @@ import math
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from types import SimpleNamespace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from simlib.basics import checks, limits
 from simlib.traces import layout
-from simlib.traces.logs import Log, Where, sources, text_of
-from simlib.traces.names import QUALITY, Name, matches, plain_name, says
+from simlib.traces.logs import Log, Where, check_clocks, sources, text_of
+from simlib.traces.names import QUALITY, Name, matches, owner, plain_name, says
 from simlib.traces.tables import Table, trimmed
 from simlib.traces.text import BLOCK, SPACES, WHOLE, PathLike, Text
 from simlib.traces.times import Clock, Start, is_absolute, is_stamp, start_time
 from simlib.traces.values import Column, Numbers
 
+_TOTAL = re.compile(r"(pkts|packets|pdus)(?!ize|eq)")
+_RATE = re.compile(r"volume|thp|(through|good)put|b(it)?rate|bps|bit/s", re.IGNORECASE)
+_VOLUME = re.compile(r"byte|bits|octet|size|len|traffic|load|\b[km]b\b", re.IGNORECASE)
+
+
+class Packets(NamedTuple):
+    """A log that has been read, with its users' labels."""
+
+    log: Log
+    labels: list[str]
+
+    def add_to(self, counts: NDArray[Any], places: Sequence[int], origin: int) -> int:
+        """Add each user's packets to its place in `counts`, whose first row is slot `origin`.
+
+        Users whose place is -1 are skipped. Returns how many packets fell outside the rows.
+        """
+        columns, outside = self.log.columns, 0
+        place = np.array([*places, -1])  # rows of no user have the code -1
+        for row in range(0, len(columns["slot"]), BLOCK):
+            part = {role: each[row : row + BLOCK] for role, each in columns.items()}
+            slots = part["slot"][:, None] - origin
+            owners = place[part["user"]][:, None] if "user" in part else place[:-1]
+            packets = part.get("value", 1) * (owners >= 0).astype(np.int64)
+            inside = (slots >= 0) & (slots < len(counts))
+            outside += int((packets * ~inside).sum())
+            cells = (slots * counts.shape[1] + owners.clip(0)) * inside
+            np.add.at(counts.ravel(), cells.ravel(), (packets * inside).ravel())
+        return outside
+
 
 def _table(text: Text, names: dict[str, Name], decimal: str | None, listed: bool) -> Table:
     """A table with a time column, or failing that a file that is plainly one user's times."""
     shaped, lines = layout.by_shape(text, decimal), layout.by_lines(text)
+    if shaped and _user_columns(shaped, names):
+        return shaped
     user = names["user"]
     given = any(name is not None for name in names.values())
     if shaped and not matches("time", names["time"], shaped.names):
@@ -63,6 +96,19 @@ def _table(text: Text, names: dict[str, Name], decimal: str | None, listed: bool
     )
 
 
+def _user_columns(table: Table | None, names: dict[str, Name]) -> dict[str, int]:
+    """Each user's column by label, if the table has one for each, such as UE0, UE1..."""
+    if not table or any(names[role] is not None for role in ("user", "count", "size")):
+        return {}
+    places = [at for at, name in enumerate(table.names) if owner(name)]
+    if matches("user", None, table.names) or QUALITY.search(plain_name(" ".join(table.names))):
+        return {}
+    found = {str(owner(table.names[at])): at for at in places}
+    if len(found) < len(places):
+        raise table.error("a user has several columns; keep one each, or choose one with count=")
+    return {label: found[label] for label in sorted(found, key=int)}
+
+
 def _amounts(table: Table, names: dict[str, Name], unit: float | None) -> list[int]:
     """The column of counts or sizes, if there is one."""
     role = "count" if unit is None else "size"
@@ -71,15 +117,29 @@ def _amounts(table: Table, names: dict[str, Name], unit: float | None) -> list[i
         return [place]
     if unit is not None:
         raise table.error("unit= needs a column of sizes; name it with size=")
-    totals = [n for n in table.names if re.search(r"(pkts|packets|pdus)(?!ize|eq)", plain_name(n))]
-    reports = [name for name in table.names if QUALITY.search(plain_name(name))]
-    if totals or (reports and not any(says(name, "size") for name in table.names)):
-        checks.warn(
-            f"each row of {table.text.name} counts as one packet, but {(totals or reports)[0]!r} "
-            "suggests that rows are reports; name the column of packets with count=, or that of "
-            "bytes with size= and unit="
-        )
     return []
+
+
+def _warn_of_reports(log: Log) -> None:
+    """Warn if rows that count as one packet each seem to be reports of many."""
+    names = log.table.names
+    signs = [name for name in names if _TOTAL.search(plain_name(name))]
+    if not any(says(name, "size") for name in names):
+        signs += [name for name in names if QUALITY.search(plain_name(name)) or _RATE.search(name)]
+    times = log.columns["time"][:1000]
+    if "user" in log.columns:
+        times = times[log.columns["user"][:1000] == log.columns["user"][0]]
+    steps = np.diff(np.unique(times))
+    if len(steps) > 1 and np.mean(np.isclose(steps, np.median(steps), 0.1, 0)) > 0.8:
+        # A steady flow is evenly spaced too, but its packets are all of one size.
+        volumes = [at for at, name in enumerate(names) if _VOLUME.search(name)]
+        signs += [names[at] for at in volumes if log.varies(at)]
+    if signs:
+        checks.warn(
+            f"each row of {log.name} counts as one packet, but {signs[0]!r} suggests that rows "
+            "are reports; name the column of packets with count=, or that of bytes with size= "
+            "and unit="
+        )
 
 
 def _packets(column: Column, numbers: Numbers, unit: float | None) -> np.ndarray:
@@ -93,11 +153,78 @@ def _packets(column: Column, numbers: Numbers, unit: float | None) -> np.ndarray
     return packets.astype(np.int32)
 
 
+def packet_table(file: Any, asked: SimpleNamespace, listed: bool = False) -> Table:
+    """The table in one file. `asked` holds the arguments of `read_arrivals`."""
+    return _table(text_of(file, asked.encoding), _names(asked), asked.decimal, listed)
+
+
+def _names(asked: SimpleNamespace) -> dict[str, Name]:
+    """The columns that were asked for, once the keywords are seen to fit together."""
+    if asked.unit is not None:
+        checks.positive("unit", asked.unit, 1e300)
+    if asked.size is not None and asked.unit is None:
+        raise ValueError("size= needs unit=, the size of one packet, such as unit=100 for bytes")
+    if asked.count is not None and asked.unit is not None:
+        raise ValueError("pass either count=, or size= with unit=, not both")
+    given = {role: getattr(asked, role) for role in ("time", "user", "count", "size")}
+    return {
+        role: name if isinstance(name, str | None) else checks.integer(role, name)
+        for role, name in given.items()
+    }
+
+
+def read_packets(table: Table, asked: SimpleNamespace) -> Packets:
+    """The rows of one table. It has no labels if nothing in it names a user."""
+    names, unit, users = _names(asked), asked.unit and float(asked.unit), asked.users
+    places = {role: table.place(role, names[role]) for role in ("time", "user")}
+    log = Log(table, places | ({"time": 0} if table.delimiter == WHOLE else {}), asked.where)
+    if users is not None and places["user"] is None:
+        raise table.error("users= needs a user column; name it with user=")
+    if asked.start is not None and "time" not in log.places:
+        raise table.error("start= needs a time column; name it with time=")
+    title = table.names[places["time"] or 0]
+    if re.search("delta|interarrival|tonext|^iat", plain_name(title)):
+        checks.warn(
+            f"{title.strip()!r} in {log.name} is read as times, but seems to hold the gaps "
+            "between them; pass a DataFrame with its cumsum()"
+        )
+    wide, numbers = _user_columns(table, names), Numbers(asked.decimal, whole=True)
+    amounts = list(wide.values()) or _amounts(table, names, unit)
+    titles = " ".join(table.names[at] for at in wide.values())
+    if unit is None and (_VOLUME.search(titles) or _RATE.search(titles)):
+        raise table.error("the users' columns seem to hold sizes; pass unit=, that of one packet")
+    begin = start_time(asked.start, asked.dayfirst)
+    clock = Clock(asked.slot, begin, asked.decimal, asked.dayfirst)
+    log.read(clock if "time" in log.places else None, amounts, lambda c: _packets(c, numbers, unit))
+    if not log.columns:
+        return Packets(log, [])
+    if "slot" not in log.columns:
+        log.columns["slot"] = np.arange(len(log.columns["value"]))
+    if not amounts:
+        _warn_of_reports(log)
+    log.columns.pop("time", None)
+    log.warn_of_mixtures(users is not None, "direction", "cell", "source")
+    labels = list(wide)
+    if "user" in log.columns:
+        log.columns["user"], labels = log.order("user", users)
+    return Packets(log, labels)
+
+
+def empty_counts(latest: Log, shape: tuple[int, int], slot: float) -> NDArray[np.int64]:
+    """Zeros for slots x users, within the limits. `latest` is the log that ends last."""
+    checks.integer(f"the number of users in {latest.name}", shape[1], 1, limits.USERS)
+    if math.prod(shape) > limits.ARRIVAL_TRACE_CELLS:
+        raise latest.error(
+            latest.columns["slot"].argmax(),
+            f"makes the trace {shape[0]:,} slots of {shape[1]} users, over the limit of "
+            f"{limits.ARRIVAL_TRACE_CELLS:,} cells; is slot={slot:g} in the file's unit of time?",
+        )
+    return np.zeros(shape, np.int64)
+
+
 def _origin(logs: list[Log], slot: float, start: Any) -> int:
     """The slot that becomes slot 0."""
-    for log in logs:
-        if log.stamped != logs[0].stamped:
-            raise log.error(0, f"is not the kind of time that {logs[0].name} has")
+    check_clocks(logs)
     earliest = min(logs, key=lambda log: log.columns["slot"].min())
     first = int(earliest.columns["slot"].min())
     last = max(int(log.columns["slot"].max()) for log in logs)
@@ -133,80 +260,43 @@ def read_arrivals(
 
     Columns are found by their usual names, or given by name or position. A row is one packet, or
     `count` packets, or its `size` divided by `unit` and rounded up. `where={"direction": "DL"}`
-    keeps only such rows. A table with no `user` column is one user. Users are sorted by label,
-    unless `users` lists the ones to keep. With `with_labels` the result is (counts, labels).
+    keeps only such rows. A table with no `user` column is one user, unless it has a column of
+    counts for each (UE0, UE1...). Users are sorted by label, unless `users` lists the ones to
+    keep. With `with_labels` the result is (counts, labels).
 
     Slot 0 begins at `start`. By default that is time 0, but it is the first packet's slot for
     date-times, epoch times (10^9 or more), and a first packet over a million slots late.
     `decimal`, `dayfirst` and `encoding` settle what a file leaves ambiguous.
     """
-    slot, begin = checks.positive("slot", slot, 1e300), start_time(start, dayfirst)
-    if unit is not None:
-        unit = checks.positive("unit", unit, 1e300)
-    if size is not None and unit is None:
-        raise ValueError("size= needs unit=, the size of one packet, such as unit=100 for bytes")
-    if count is not None and unit is not None:
-        raise ValueError("pass either count=, or size= with unit=, not both")
-    names = {
-        role: name if isinstance(name, str | None) else checks.integer(role, name)
-        for role, name in {"time": time, "user": user, "count": count, "size": size}.items()
-    }
+    slot = checks.positive("slot", slot, 1e300)
+    asked = SimpleNamespace(**locals())
     files, listed = sources(source)
     if listed and (users is not None or user is not None):
         raise ValueError("user and users apply to one table; in a list, each file is one user")
-    logs: list[tuple[int, Log]] = []  # each with its first user
+    found: list[tuple[Packets, range]] = []  # each with its users' places
     labels: list[str] = []
     for file in files:
-        table = _table(text_of(file, encoding), names, decimal, listed)
-        places = {role: table.place(role, names[role]) for role in ("time", "user")}
-        log = Log(table, places | ({"time": 0} if table.delimiter == WHOLE else {}), where)
-        if users is not None and places["user"] is None:
-            raise table.error("users= needs a user column; name it with user=")
-        title = table.names[places["time"] or 0]
-        if re.search("delta|interarrival|tonext|^iat", plain_name(title)):
-            checks.warn(
-                f"{title.strip()!r} in {log.name} is read as times, but seems to hold the gaps "
-                "between them; pass a DataFrame with its cumsum()"
-            )
-        numbers = Numbers(decimal, whole=True)
-        log.read(
-            Clock(slot, begin, decimal, dayfirst),
-            _amounts(table, names, unit),
-            lambda column, numbers=numbers: _packets(column, numbers, unit),  # type: ignore[misc]
-        )
-        if not log.columns and not listed:
+        table = packet_table(file, asked, listed)
+        packets = read_packets(table, asked)
+        if not packets.log.columns and not listed:
             raise table.text.error(table.line, "there are no packets below the header")
-        log.columns.pop("time", None)
-        log.warn_of_mixtures(users is not None, "direction", "cell", "source")
-        found = [Path(log.name).name]
-        if "user" in log.columns:
-            log.columns["user"], own = log.order("user", users)
-            if listed and len(own) > 1:
-                raise table.error(
-                    f"each file in a list is one user, but this has {checks.show(own)}; choose "
-                    "one with where=, or pass the file alone"
-                )
-            found = found if listed else own
-        logs += [(len(labels), log)] if log.columns else []
-        labels += found
-    if not logs:
+        if listed and len(packets.labels) > 1:
+            raise table.error(
+                f"each file in a list is one user, but this has {checks.show(packets.labels)}; "
+                "choose one with where=, or pass the file alone"
+            )
+        named = not listed and (packets.labels or "user" in packets.log.columns)
+        own = packets.labels if named else [Path(table.text.name).name]
+        if packets.log.columns:
+            found.append((packets, range(len(labels), len(labels) + len(own))))
+        labels += own
+    if not found:
         raise ValueError(f"source holds no packets: {checks.show(labels)}")
-    checks.integer(f"the number of users in {logs[0][1].name}", len(labels), 1, limits.USERS)
-    origin = _origin([log for _, log in logs], slot, start)
-    latest = max((log for _, log in logs), key=lambda log: log.columns["slot"].max())
-    shape = int(latest.columns["slot"].max()) - origin + 1, len(labels)
-    if math.prod(shape) > limits.ARRIVAL_TRACE_CELLS:
-        raise latest.error(
-            latest.columns["slot"].argmax(),
-            f"makes the trace {shape[0]:,} slots of {shape[1]} users, over the limit of "
-            f"{limits.ARRIVAL_TRACE_CELLS:,} cells; is slot={slot:g} in the file's unit of time?",
-        )
-    counts = np.zeros(shape, np.int64)
-    for first, log in logs:
-        for row in range(0, len(log.columns["slot"]), BLOCK):
-            part = {role: each[row : row + BLOCK].ravel() for role, each in log.columns.items()}
-            owners = part.get("user", np.zeros(1, np.int32))
-            cells = (part["slot"] - origin) * shape[1] + first + owners.clip(0)
-            packets = part.get("value", 1) * (owners >= 0).astype(np.int64)
-            np.add.at(counts.ravel(), cells, np.broadcast_to(packets, cells.shape))
+    logs = [packets.log for packets, _ in found]
+    origin = _origin(logs, slot, start)
+    latest = max(logs, key=lambda log: log.columns["slot"].max())
+    slots = int(latest.columns["slot"].max()) - origin + 1
+    counts = empty_counts(latest, (slots, len(labels)), slot)
+    for packets, places in found:
+        packets.add_to(counts, places, origin)
     return (counts, labels) if with_labels else counts

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from simlib.basics import checks, limits
 from simlib.traces.layout import is_time
 from simlib.traces.links import HOLD, RATIO, UNAVAILABLE, Levels, Rates, Scale, array_levels, hold
-from simlib.traces.logs import Log, Where, sources, text_of
+from simlib.traces.logs import Log, Where, check_clocks, sources, text_of
 from simlib.traces.names import Name, plain_name, says
 from simlib.traces.reports import Plan, channel_table, plans
 from simlib.traces.tables import Table
@@ -97,9 +97,7 @@ def _check_even(log: Log) -> None:
 
 def _spans(logs: list[Log], slot: float, start: Start) -> list[tuple[int, int]]:
     """Each log's first and last slot. Logs share a clock, unless they never run together."""
-    for log in logs:
-        if log.stamped != logs[0].stamped:
-            raise log.error(0, f"is not the kind of time that {logs[0].name} has")
+    check_clocks(logs)
     spans = [(int(log.columns["slot"].min()), int(log.columns["slot"].max())) for log in logs]
     first, last = max(span[0] for span in spans), min(span[1] for span in spans)
     if start is None and is_absolute(logs[0].name, logs[0].stamped, first, last, slot):

@@ -160,6 +160,10 @@ class Log:
                 columns["time"], columns["slot"], self.error
             )
 
+    def varies(self, place: int) -> bool:
+        """Whether a column holds several values in the first block of rows."""
+        return len(set(next(iter(self._blocks([place])))["value"].cells)) > 1
+
     def error(self, row: Any, cause: str) -> ValueError:
         """An error about a row's time. Text is not kept, so the row is looked up again."""
         for block in self._blocks([]):
@@ -245,3 +249,10 @@ class Log:
                 f"{self.name} has several addresses in one field, {joined[0]!r}, which count as a "
                 "user of their own; pass users=, or give tshark -E occurrence=f"
             )
+
+
+def check_clocks(logs: list[Log]) -> None:
+    """Logs that are read together must all have numbers for times, or all date-times."""
+    for log in logs:
+        if log.stamped != logs[0].stamped:
+            raise log.error(0, f"is not the kind of time that {logs[0].name} has")
