@@ -8,15 +8,14 @@ from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from simlib.basics import checks, limits
 from simlib.traces import layout
-from simlib.traces.logs import Log, Where, check_clocks, sources, text_of
+from simlib.traces.logs import Log, Source, Where, check_clocks, sources, text_of
 from simlib.traces.names import QUALITY, Name, matches, owner, plain_name, says
 from simlib.traces.tables import Table, trimmed
-from simlib.traces.text import BLOCK, SPACES, WHOLE, PathLike, Text
+from simlib.traces.text import BLOCK, SPACES, WHOLE, Text
 from simlib.traces.times import Clock, Start, is_absolute, is_stamp, start_time
 from simlib.traces.values import Column, Numbers
 
@@ -237,7 +236,7 @@ def _origin(logs: list[Log], slot: float, start: Any) -> int:
 
 
 def read_arrivals(
-    source: PathLike | pd.DataFrame | Iterable[PathLike | pd.DataFrame],
+    source: Source | Iterable[Source],
     slot: float,
     *,
     time: Name = None,

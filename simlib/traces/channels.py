@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,12 +13,23 @@ from numpy.typing import NDArray
 
 from simlib.basics import checks, limits
 from simlib.traces.layout import is_time
-from simlib.traces.links import HOLD, RATIO, UNAVAILABLE, Levels, Rates, Scale, array_levels, hold
-from simlib.traces.logs import Log, Where, check_clocks, sources, text_of
+from simlib.traces.links import (
+    ARRAYS,
+    HOLD,
+    RATIO,
+    UNAVAILABLE,
+    Levels,
+    Rates,
+    Scale,
+    array_levels,
+    hold,
+    stored_arrays,
+)
+from simlib.traces.logs import Log, Source, Where, check_clocks, sources, text_of
 from simlib.traces.names import Name, plain_name, says
 from simlib.traces.reports import Plan, channel_table, plans
 from simlib.traces.tables import Table
-from simlib.traces.text import BLOCK, PathLike, existing_file
+from simlib.traces.text import BLOCK, existing_file
 from simlib.traces.times import Clock, Start, is_absolute, start_time
 from simlib.traces.values import Column, Numbers
 
@@ -227,8 +239,92 @@ def _warn_if_cut(lengths: list[tuple[int, str]]) -> None:
         )
 
 
+class LinkReader:
+    """Reads files one by one, and then joins them. `asked` has the arguments of `read_channels`."""
+
+    def __init__(self, asked: SimpleNamespace) -> None:
+        self.asked, self.scale = asked, Scale(asked.threshold, asked.rates)
+        self.begin = start_time(asked.start, asked.dayfirst)
+        self.servers = asked.servers
+        if asked.servers is not None:
+            self.servers = checks.integer("servers", asked.servers, 1, limits.SERVERS)
+        self.gaps = asked.missing is not None
+        if self.gaps:
+            checks.choice("missing", asked.missing, ["hold"])
+        self.logs: list[Reports] = []  # not yet laid out in slots
+        self.parts: list[tuple[str, Levels]] = []
+        self.labels: list[str] = []  # of the users in `parts`
+        self.cut = True  # whether parts of unequal length are cut, or refused
+
+    def _add(self, name: str, levels: Levels, labels: Sequence[str] = ()) -> None:
+        users = levels.shape[1]
+        self.parts.append((name, levels))
+        self.labels += labels or ([Path(name).name] if users == 1 else map(str, range(users)))
+
+    def read_array(self, name: str, array: Any) -> None:
+        """Take in an array, which has a row for each slot."""
+        choices = ("slot", "start", "where", "users", "time", "user", "channel")
+        if any(getattr(self.asked, choice) is not None for choice in choices):
+            raise ValueError(f"{name} holds arrays, which have no times or columns to choose")
+        self._add(name, array_levels(name, array, self.scale, self.gaps))
+        self.cut = False
+
+    def table(self, file: Any) -> Table:
+        """The table in a text file or a DataFrame."""
+        asked = self.asked
+        text = text_of(file, asked.encoding)
+        return channel_table(text, asked.time, asked.value, asked.header, asked.decimal)
+
+    def read_table(self, table: Table) -> None:
+        """Take in a matrix or a log."""
+        asked, slot = self.asked, self.asked.slot
+        names = {"time": asked.time, "user": asked.user, "channel": asked.channel}
+        for plan in plans(table, names, asked.value, asked.index, slot is not None, asked.decimal):
+            _check_plan(table, plan, slot, asked.users, asked.start)
+            at = plan.places["time"]
+            # Without slot=, times only vouch for the rows, which labels such as "t0" cannot.
+            timed = at is not None and (
+                slot is not None or (not asked.index and is_time("".join(table.first[at : at + 1])))
+            )
+            log = Log(table, plan.places if timed or plan.paired else {}, asked.where)
+            clock = Clock(slot, self.begin, asked.decimal, asked.dayfirst) if timed else None
+            _read(log, plan, clock, self.scale, self.gaps, asked.decimal)
+            mixed = ["statistic"] if plain_name(table.names[plan.values[0][0]]) == "value" else []
+            log.warn_of_mixtures(asked.users is not None, "direction", "cell", "carrier", *mixed)
+            if slot is not None:
+                self.logs.append(_reports(log, plan, asked.users))
+                continue
+            if timed:
+                _check_even(log)
+            self.cut &= table.header is not None  # bare matrices of two lengths are likely a slip
+            levels = log.columns.pop("value")
+            self._add(log.name, levels.reshape(len(levels), len(plan.values), -1), plan.labels)
+        _check_size(table.text.name, (sum(part.size for _, part in self.parts), 1, 1))
+
+    def lay_out(self, spans: list[tuple[int, int]]) -> None:
+        """Turn the logs into slots. `spans` has the first and last slot of each."""
+        pairs = list(zip(spans, self.logs, strict=True))
+        lengths = [(last - first + 1, each.log.name) for (first, last), each in pairs]
+        slots, name = min(lengths)
+        users = sum(len(each.labels) for each in self.logs)
+        shape = slots, users, self.servers or max(each.channels for each in self.logs)
+        _check_size(name, shape, f"; is slot={self.asked.slot:g} in the file's unit of time?")
+        _warn_if_cut(lengths)
+        for (origin, _), each in pairs:
+            self._add(each.log.name, _slots(each, origin, slots, self.gaps), each.labels)
+
+    def links(self) -> NDArray[Any]:
+        """All that was read, as slots x users x servers."""
+        joined = _joined(self.parts, self.cut, self.servers)
+        _warn_if_cut([(len(part), name) for name, part in self.parts])
+        for name, part in self.parts:
+            hold(name, part)
+        kind = np.bool_ if self.scale.rates is None else np.uint16
+        return np.concatenate(joined, axis=1, dtype=kind, casting="unsafe")
+
+
 def read_channels(
-    source: PathLike | pd.DataFrame | Iterable[PathLike | pd.DataFrame],
+    source: Source | NDArray[Any] | Iterable[Source | NDArray[Any]],
     threshold: float | None = None,
     *,
     rates: Rates = None,
@@ -247,78 +343,38 @@ def read_channels(
     decimal: str | None = None,
     dayfirst: bool | None = None,
     encoding: str | None = None,
-) -> NDArray[Any]:
+    with_labels: bool = False,
+) -> Any:
     """The links, as a slots x users x servers array: ON at or above `threshold`, or else packets
     by `rates`, which is a table indexed by CQI or a function of the values.
 
     `source` is a table or a list of them, in the order of the users. A matrix has a row per slot
-    and a column per channel, or per user if they are named so (UE0, UE1...). A .npy, .npz or .mat
-    file holds such matrices or the whole array. Where a row of names or a column of slot numbers
-    could be data, `header` and `index` say whether it is there.
+    and a column per channel, or per user if they are named so (UE0, UE1...). An array, or a .npy,
+    .npz or .mat file, holds such matrices or the whole result. Where a row of names or a column of
+    slot numbers could be data, `header` and `index` say whether it is there.
 
     A log has a row per report. Its `value`, `time`, `user` and `channel` columns are found by
     their usual names, or given by name or position. A slot of length `slot` takes the latest
-    report made before its end. `start`, `where` and `users` are as in `read_arrivals`.
+    report made before its end. `start`, `where`, `users` and `with_labels` are as in
+    `read_arrivals`.
 
     A gap is an error, unless `missing="hold"` fills it with the last value, or with the first
     where there is no earlier one. `servers` copies a wideband value to that many servers.
     """
-    scale, begin = Scale(threshold, rates), start_time(start, dayfirst)
     slot = None if slot is None else checks.positive("slot", slot, 1e300)
-    servers = None if servers is None else checks.integer("servers", servers, 1, limits.SERVERS)
-    gaps = missing is not None and bool(checks.choice("missing", missing, ["hold"]))
-    names = {"time": time, "user": user, "channel": channel}
-    parts: list[tuple[str, Levels]] = []
-    logs: list[Reports] = []
-    cut = True
-    for each in sources(source)[0]:
-        file = None if isinstance(each, pd.DataFrame) else existing_file(each)
-        if file and file.suffix.lower() in (".npy", ".npz", ".mat"):
-            if any(given is not None for given in (slot, start, where, users, *names.values())):
-                raise ValueError(f"{file} holds arrays, which have no times or columns to choose")
-            parts += array_levels(file, None if value is None else str(value), scale, gaps)
-            cut = False
-            continue
-        table = channel_table(text_of(each, encoding), time, value, header, decimal)
-        for plan in plans(table, names, value, index, slot is not None, decimal):
-            _check_plan(table, plan, slot, users, start)
-            at = plan.places["time"]
-            # Without slot=, times only vouch for the rows, which labels such as "t0" cannot.
-            timed = at is not None and (
-                slot is not None or (not index and is_time("".join(table.first[at : at + 1])))
-            )
-            log = Log(table, plan.places if timed or plan.paired else {}, where)
-            clock = Clock(slot, begin, decimal, dayfirst) if timed else None
-            _read(log, plan, clock, scale, gaps, decimal)
-            mixed = ["statistic"] if plain_name(table.names[plan.values[0][0]]) == "value" else []
-            log.warn_of_mixtures(users is not None, "direction", "cell", "carrier", *mixed)
-            if slot is not None:
-                logs.append(_reports(log, plan, users))
-                continue
-            if timed:
-                _check_even(log)
-            cut &= table.header is not None  # bare matrices of two lengths are more likely a slip
-            levels = log.columns.pop("value")
-            parts.append((log.name, levels.reshape(len(levels), len(plan.values), -1)))
-        _check_size(table.text.name, (sum(part.size for _, part in parts), 1, 1))
-    if logs and slot is not None:
-        spans = _spans([each.log for each in logs], slot, start)
-        lengths = [(b - a + 1, each.log.name) for (a, b), each in zip(spans, logs, strict=True)]
-        slots, name = min(lengths)
-        shape = (
-            slots,
-            sum(len(each.labels) for each in logs),
-            servers or max(e.channels for e in logs),
-        )
-        _check_size(name, shape, f"; is slot={slot:g} in the file's unit of time?")
-        _warn_if_cut(lengths)
-        for each, (origin, _) in zip(logs, spans, strict=True):
-            parts.append((each.log.name, _slots(each, origin, slots, gaps)))
-    if not parts:
+    reader = LinkReader(SimpleNamespace(**locals()))
+    whole = isinstance(source, np.ndarray) and source.dtype.kind in "biufc"
+    files: list[Any] = [source] if whole else sources(source)[0]
+    for each in files:
+        if isinstance(each, np.ndarray):
+            reader.read_array("source", each[:, None] if each.ndim == 1 else each)
+        elif not isinstance(each, pd.DataFrame) and existing_file(each).suffix.lower() in ARRAYS:
+            for name, array in stored_arrays(existing_file(each), value):
+                reader.read_array(name, array)
+        else:
+            reader.read_table(reader.table(each))
+    if reader.logs and slot is not None:
+        reader.lay_out(_spans([each.log for each in reader.logs], slot, start))
+    if not reader.parts:
         raise ValueError(f"source holds no channel matrix: {checks.show(source)}")
-    joined = _joined(parts, cut, servers)
-    _warn_if_cut([(len(part), name) for name, part in parts])
-    for name, part in parts:
-        hold(name, part)
-    kind = np.bool_ if rates is None else np.uint16
-    return np.concatenate(joined, axis=1, dtype=kind, casting="unsafe")
+    return (reader.links(), reader.labels) if with_labels else reader.links()

@@ -2,7 +2,7 @@
 
 import zipfile
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from simlib.basics import checks, limits
 from simlib.model.fading import sinr_rates
-from simlib.traces.names import Name, natural_key
+from simlib.traces.names import natural_key
 from simlib.traces.text import BLOCK
 
 Rates = ArrayLike | Callable[[Any], ArrayLike] | None
@@ -19,6 +19,7 @@ Levels = NDArray[np.signedinteger[Any]]  # packets that a link carries, or -1 in
 UNAVAILABLE = (2.0**31 - 1, -(2.0**31), 2.0**63)  # what Android reports in place of a value
 _DECIBELS = (-50, 80)  # wider than any SINR that a receiver reports
 RATIO = "pass rates=lambda sinr: sl.sinr_rates(10 * np.log10(sinr))"
+ARRAYS = (".npy", ".npz", ".mat")
 HOLD = '; pass missing="hold" to carry the last value over gaps'
 
 
@@ -142,33 +143,39 @@ def _numpy(file: Path) -> dict[str, Any]:
         raise ValueError(f"{file} cannot be read as numpy arrays of numbers: {error}") from None
 
 
-def array_levels(file: Path, value: Name, scale: Scale, gaps: bool) -> list[tuple[str, Levels]]:
-    """The arrays of a .npy, .npz or .mat file by name, each as slots x users x channels."""
+def stored_arrays(file: Path, value: Any) -> Iterator[tuple[str, Any]]:
+    """The arrays of a .npy, .npz or .mat file, by name."""
     matlab = file.suffix.lower() == ".mat"
     arrays = _matlab(file) if matlab else _numpy(file)
     keys = sorted(arrays, key=natural_key)
     # A workspace holds all sorts of things; ue1, ue2... are users.
     mixed = matlab and len({key.rstrip("0123456789") for key in keys}) > 1
-    if mixed if value is None else value not in keys:
+    if mixed if value is None else str(value) not in keys:
         raise ValueError(f"{file} holds the arrays {keys}; choose one with value=")
-    parts = []
     for key in keys if value is None else [str(value)]:
-        name = f"{file}[{key!r}]" if key else str(file)
-        values = checks.numeric(name, arrays.pop(key), "an array of real numbers")
-        if values.ndim not in (2, 3) or not values.size:
-            raise ValueError(
-                f"{name} must be slots x channels or slots x users x channels, "
-                f"got shape {values.shape}"
-            )
-        if matlab and values.ndim == 2 and len(values) == 1:
+        values = arrays.pop(key)
+        if matlab and np.ndim(values) == 2 and np.shape(values)[0] == 1:
             values = values.T  # MATLAB's vectors are rows
-        values = values[:, None] if values.ndim == 2 else values
-        step = max(BLOCK // values[0].size, 1)
-        levels = np.concatenate(
-            [scale(name, values[first : first + step]) for first in range(0, len(values), step)]
+        yield f"{file}[{key!r}]" if key else str(file), values
+
+
+def array_levels(name: str, array: Any, scale: Scale, gaps: bool) -> Levels:
+    """An array's levels, as slots x users x channels."""
+    if np.iscomplexobj(array):
+        raise TypeError(f"{name} holds complex gains; pass the SINR, such as snr * abs(gains) ** 2")
+    if np.ma.is_masked(array):
+        array = array.astype(float).filled(np.nan)
+    values = checks.numeric(name, array, "an array of real numbers")
+    if values.ndim not in (2, 3) or not values.size:
+        raise ValueError(
+            f"{name} must be slots x channels or slots x users x channels, got shape {values.shape}"
         )
-        if not gaps and levels.min() < 0:
-            slot = (levels.min(axis=(1, 2)) < 0).argmax()
-            raise ValueError(f"{name} has a missing value (NaN or 2147483647) in slot {slot}{HOLD}")
-        parts.append((name, np.ascontiguousarray(levels)))
-    return parts
+    values = values[:, None] if values.ndim == 2 else values
+    step = max(BLOCK // values[0].size, 1)
+    levels = np.concatenate(
+        [scale(name, values[first : first + step]) for first in range(0, len(values), step)]
+    )
+    if not gaps and levels.min() < 0:
+        slot = (levels.min(axis=(1, 2)) < 0).argmax()
+        raise ValueError(f"{name} has a missing value (NaN or 2147483647) in slot {slot}{HOLD}")
+    return np.ascontiguousarray(levels)

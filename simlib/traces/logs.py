@@ -12,10 +12,11 @@ from numpy.typing import NDArray
 from simlib.basics import checks
 from simlib.traces.names import matches, natural_key, plain_name, says
 from simlib.traces.tables import Table, trimmed
-from simlib.traces.text import MISSING, SPACES, Text, frame_text, read_text
+from simlib.traces.text import MISSING, SPACES, PathLike, Text, frame_text, read_text
 from simlib.traces.times import Clock, is_stamp
 from simlib.traces.values import Column, Labels, label
 
+Source = PathLike | pd.DataFrame
 Where = Mapping[str | int, Any] | None
 _DIRECTION = re.compile(r"[du]l|(down|up)link", re.IGNORECASE)
 
