@@ -28,6 +28,7 @@ from simlib.theory.rates import rate_upper_bound
 from simlib.traces.arrivals import read_arrivals
 from simlib.traces.channels import read_channels
 from simlib.traces.fitting import fit_arrivals
+from simlib.traces.pairs import read_scenario
 
 __version__ = "0.2.0"
 
@@ -58,6 +59,7 @@ __all__ = [
     "rate_upper_bound",
     "read_arrivals",
     "read_channels",
+    "read_scenario",
     "replay",
     "sample_path",
     "schedule",

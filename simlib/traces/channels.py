@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any, NamedTuple
@@ -51,6 +51,16 @@ class Reports(NamedTuple):
         order = np.argsort(owners, kind="stable")
         firsts = np.searchsorted(owners[order], range(users))
         return [np.sort(own) for own in np.split(slots[order], firsts)[1:]]
+
+    def only(self, wanted: Container[str]) -> "Reports":
+        """The reports of some of the users. The log forgets the others."""
+        columns, kept = self.log.columns, [each in wanted for each in self.labels]
+        if "user" in columns:
+            places = np.where(kept, np.cumsum(kept) - 1, -1)
+            columns["user"] = np.append(places, -1)[columns["user"]]
+        else:
+            columns["value"] = columns["value"][:, np.repeat(kept, self.channels)]
+        return self._replace(labels=[each for each in self.labels if each in wanted])
 
 
 def _check_size(name: str, shape: tuple[int, ...], advice: str = "") -> None:
