@@ -151,7 +151,7 @@ def test_a_late_first_report_is_a_gap(save):
     assert held[:, :, 0].T.tolist() == [[1, 1, 1, 1], [1, 1, 1, 0]]
     with pytest.warns(sl.SimlibWarning, match="no value until slot 200"):
         sl.read_channels(save("time,cqi\n2,8\n3,1\n"), 7, slot=0.01, missing="hold")
-    with pytest.warns(sl.SimlibWarning, match="user 0 .* end in slot 0 of 301"):
+    with pytest.warns(sl.SimlibWarning, match="user a .* end in slot 0 of 301"):
         sl.read_channels(save("time,ue,cqi\n0,a,9\n0,b,8\n3,b,1\n"), 7, slot=0.01)
     with pytest.raises(ValueError, match=r"over the limit.*slot=0\.001"):
         sl.read_channels(save("time,cqi\n0,9\n1700000000,3\n"), 7, slot=0.001)

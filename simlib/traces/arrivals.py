@@ -132,7 +132,7 @@ def _warn_of_reports(log: Log) -> None:
     if len(steps) > 1 and np.mean(np.isclose(steps, np.median(steps), 0.1, 0)) > 0.8:
         # A steady flow is evenly spaced too, but its packets are all of one size.
         volumes = [at for at, name in enumerate(names) if _VOLUME.search(name)]
-        signs += [names[at] for at in volumes if log.varies(at)]
+        signs += [names[at] for at in volumes if len(set(log.sample(at))) > 1]
     if signs:
         checks.warn(
             f"each row of {log.name} counts as one packet, but {signs[0]!r} suggests that rows "

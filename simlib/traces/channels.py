@@ -194,11 +194,9 @@ def _reports(log: Log, plan: Plan, users: Sequence[Any] | None) -> Reports:
         clash &= columns[role][1:] == columns[role][:-1]
     differ = (columns["value"][1:] != columns["value"][:-1]).any(axis=1)
     if 2 * clash.sum() >= len(differ) + 1 and (clash & differ).any():
-        names = [name.strip() for name in log.table.names]
         checks.warn(
             f"most reports in {log.name} share their time with another of the same link, and only "
-            "the last is used; if a column tells them apart, pass user=, channel= or where=. "
-            f"The columns are {', '.join(names[:40])}"
+            "the last is used; if a column tells them apart, pass user=, channel= or where="
         )
     labels = {"user": plan.labels or [Path(log.name).name], "channel": [""]}
     for role, limit in (("user", limits.USERS), ("channel", limits.SERVERS)):

@@ -161,9 +161,23 @@ class Log:
                 columns["time"], columns["slot"], self.error
             )
 
-    def varies(self, place: int) -> bool:
-        """Whether a column holds several values in the first block of rows."""
-        return len(set(next(iter(self._blocks([place])))["value"].cells)) > 1
+    def sample(self, place: int) -> NDArray[Any]:
+        """A column's cells in the first block of rows."""
+        return next(iter(self._blocks([place])))["value"].cells
+
+    def _check_imsi(self) -> None:
+        """ns-3 writes IMSI 0 for each user whose IMSI it does not know yet."""
+        zero = self.labels["user"].codes.get("0")
+        if zero is None or not (places := matches("", "rnti", self.table.names)):
+            return
+        rntis = self.sample(places[0])
+        unknown = self.columns["user"][: len(rntis)] == zero
+        merged = set(rntis[unknown])
+        if len(merged) > 1 or merged & set(rntis[~unknown]):
+            checks.warn(
+                f"IMSI 0 in {self.name} is read as one user, but seems to stand for any whose "
+                f"IMSI is unknown; pass user={self.table.names[places[0]].strip()!r}"
+            )
 
     def error(self, row: Any, cause: str) -> ValueError:
         """An error about a row's time. Text is not kept, so the row is looked up again."""
@@ -176,12 +190,8 @@ class Log:
     def warn_of_mixtures(self, chosen: bool, *roles: str) -> None:
         """Warn of rows that probably do not belong together. `chosen`: users= was given."""
         users = set(self.labels["user"].codes) if "user" in self.labels else set()
-        rivals = [name.strip() for name in self.table.names if plain_name(name) == "rnti"]
-        if "0" in users and self._title("user") == "imsi" and rivals:
-            checks.warn(
-                f"{self.name} has rows with IMSI 0, which ns-3 writes for any user whose IMSI it "
-                f"does not know; they are read as one user, so pass user={rivals[0]!r}"
-            )
+        if users and self._title("user") == "imsi":
+            self._check_imsi()
         for role in self.seen.keys() & roles:
             found, place = sorted(self.seen[role] - {"", "-"}, key=natural_key), self.watched[role]
             name = self.table.names[place].strip("#% ") or place

@@ -159,11 +159,8 @@ class Clock:
             form = zone if zone[:1].isalpha() and zone != "Z" else "", bool(date)
             self.form = self.form or form
             if form != self.form:
-                raise column.error(
-                    index,
-                    f"differs from the first row in its form or time zone ({self.form[0] or 'UTC'}); "
-                    "replace names of zones with their offsets, such as +01:00",
-                )
+                cause = f"differs from the first row in its form or time zone {self.form[0]!r}"
+                raise column.error(index, f"{cause}; write zones as offsets, such as +01:00")
             code = self.dates.setdefault(date, len(self.dates))
             rows.append((seconds * 10**9 + int(fraction.ljust(9, "0")), code))
         clock, codes = np.array(rows, np.int64).T
