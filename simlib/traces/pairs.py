@@ -40,9 +40,8 @@ def _identifiers(table: Table, chosen: Any) -> dict[str, int | None]:
         at = table.place("user", chosen) or 0
         return {_kind(table.names[at]): at}
     found: dict[str, int | None] = {}
-    for at, (name, cell) in enumerate(zip(table.names, table.first, strict=False)):
-        unknown = _kind(name) == "imsi" and label(cell) == "0"  # ns-3 has not learnt it yet
-        if says(name, "user") and not unknown:
+    for at, name in enumerate(table.names):
+        if says(name, "user"):
             found.setdefault(_kind(name), at)
     return found or {_kind(m[1]): None for m in map(NUMBERED_USER.search, table.names) if m}
 
@@ -52,12 +51,17 @@ def _user_columns(tables: tuple[Table, Table], chosen: tuple[Any, Any]) -> tuple
     if None not in chosen:
         return chosen
     first, second = map(_identifiers, tables, chosen)
-    # An IMSI is a user's for good, while an RNTI is a cell's loan and a node may be the sender.
-    for kind in ("imsi", "user", "rnti", *first):
+    # An IMSI is a user's for good and an RNTI a cell's loan, but ns-3 may not know the IMSI yet.
+    imsis = [
+        label(cell)
+        for table in tables
+        for name, cell in zip(table.names, table.first, strict=False)
+        if _kind(name) == "imsi"
+    ]
+    best = ("user", "rnti") if "0" in imsis else ("imsi", "user", "rnti")
+    for kind in (*best, *first):
         if kind in first and kind in second:
             return first[kind], second[kind]
-    if not first and not second:
-        return None, None  # one user each
     raise ValueError(
         f"{tables[0].text.name} and {tables[1].text.name} have no identifier of users in common: "
         f"one has {list(first) or 'none'} and the other {list(second) or 'none'}; if two columns "
@@ -65,15 +69,13 @@ def _user_columns(tables: tuple[Table, Table], chosen: tuple[Any, Any]) -> tuple
     )
 
 
-def _shared_users(packets: Packets, reader: LinkReader, listed: bool) -> list[str]:
-    """The labels that both logs have, in the order of users= if they were `listed` there."""
+def _shared_users(packets: Packets, reader: LinkReader) -> list[str]:
+    """The labels that both logs have, sorted or in the order of users=."""
     heard = [each for reports in reader.logs for each in reports.labels]
     names = packets.log.name, reader.logs[0].log.name
     if len(set(heard)) < len(heard):
         raise ValueError(f"{names[1]} has several links for one user: {checks.show(heard)}")
-    if not packets.labels and len(heard) == 1:
-        return heard
-    shared = sorted(set(packets.labels) & set(heard), key=natural_key)
+    shared = set(packets.labels) & set(heard)
     if not shared:
         raise ValueError(
             f"the logs have no user identifier in common: {names[0]} has "
@@ -83,9 +85,9 @@ def _shared_users(packets: Packets, reader: LinkReader, listed: bool) -> list[st
         (packets.labels, f"no link in {names[1]}"),
         (heard, f"no packet in {names[0]}"),
     ):
-        if alone := sorted(set(labels) - set(shared), key=natural_key):
+        if alone := sorted(set(labels) - shared, key=natural_key):
             checks.warn(f"left out the users that have {lack}: {', '.join(alone)}")
-    return [each for each in packets.labels if each in shared] if listed else shared
+    return [each for each in packets.labels if each in shared]
 
 
 def _shared_span(packets: Packets, reader: LinkReader) -> tuple[int, int]:
@@ -184,12 +186,12 @@ def read_scenario(
         raise table.text.error(table.line, "there are no packets below the header")
     for each in tables:
         reader.read_table(each)
-    labels = _shared_users(sent, reader, traffic.users is not None)
+    labels = _shared_users(sent, reader)
     places = {each: place for place, each in enumerate(labels)}
     reader.logs = [each.only(places) for each in reader.logs if places.keys() & each.labels]
     first, last = _shared_span(sent, reader)
     counts = empty_counts(sent.log, (last - first + 1, len(labels)), slot)
-    if cut := sent.add_to(counts, [places.get(each, -1) for each in sent.labels or labels], first):
+    if cut := sent.add_to(counts, [places.get(each, -1) for each in sent.labels], first):
         checks.warn(
             f"cut {cut:,} packet{'s' * (cut > 1)} of {sent.log.name} outside the span of time that "
             f"both logs cover, which has {len(counts):,} slots and {counts.sum():,} packets"
