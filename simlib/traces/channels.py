@@ -328,7 +328,7 @@ class LinkReader:
         for name, part in self.parts:
             hold(name, part)
         kind = np.bool_ if self.scale.rates is None else np.uint16
-        return np.concatenate(joined, axis=1, dtype=kind, casting="unsafe")
+        return self.scale.packets(np.concatenate(joined, axis=1, dtype=kind, casting="unsafe"))
 
 
 def read_channels(

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from simlib.basics import checks, limits
-from simlib.model.fading import sinr_rates
+from simlib.model.fading import cqi_rates, sinr_rates, sinr_to_cqi, warn_if_rounded
 from simlib.traces.names import natural_key
 from simlib.traces.text import BLOCK
 
@@ -37,6 +37,27 @@ class Scale:
             self.rates = checks.whole_numbers("rates", rates, 0, limits.RATE)
             if self.rates.ndim != 1 or not self.rates.size:
                 raise ValueError(f"rates must list a rate for each CQI, got {checks.show(rates)}")
+        # With a table by CQI, levels are CQIs until `packets`, which judges the table's rounding.
+        self.table = None if callable(rates) or np.shape(rates) != (16,) else self.rates
+        if self.decibels:
+            table = cqi_rates(**getattr(rates, "keywords", {}))
+            self.table = checks.whole_numbers("the result of rates", table, 0, limits.RATE)
+        if self.table is not None:
+            self.rates = sinr_to_cqi if self.decibels else np.arange(16)
+
+    def packets(self, levels: NDArray[Any]) -> NDArray[Any]:
+        """Turn the levels of slots x users x servers, with no gaps, into packets. It reuses them."""
+        if self.table is None:
+            return levels
+        # Shares need only some of the slots, drawn at random so as not to beat with a period.
+        slots = max(BLOCK // 4 // levels[0].size, 100)
+        some = np.random.default_rng(0).integers(len(levels), size=slots)
+        sample = (levels[some] if slots < len(levels) else levels).swapaxes(0, 1)
+        warn_if_rounded(self.table, [np.bincount(own.ravel(), minlength=16) for own in sample])
+        table, flat = self.table.astype(levels.dtype), levels.reshape(-1)
+        for first in range(0, flat.size, BLOCK):
+            flat[first : first + BLOCK] = table.take(flat[first : first + BLOCK])
+        return flat.reshape(levels.shape)
 
     def __call__(self, name: str, values: NDArray[Any], averaged: bool = False) -> Levels:
         """The levels, as small integers. A CQI that is `averaged` may have a fraction."""
