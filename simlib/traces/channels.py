@@ -17,7 +17,6 @@ from simlib.traces.links import (
     ARRAYS,
     HOLD,
     RATIO,
-    UNAVAILABLE,
     Levels,
     Rates,
     Scale,
@@ -90,10 +89,10 @@ def _read(
         )
 
     def narrow(column: Column) -> Levels:
-        found = numbers(column, gaps, HOLD)
-        if not gaps and (absent := np.isin(found, UNAVAILABLE)).any():
-            raise column.error(absent.argmax(), f'is Android\'s mark for "unavailable"{HOLD}')
-        return scale(log.name, found, "cqi" in title)
+        levels = scale(log.name, numbers(column, gaps, HOLD), "cqi" in title)
+        if not gaps and levels.min() < 0:
+            raise column.error(levels.argmin(), f'is Android\'s mark for "unavailable"{HOLD}')
+        return levels
 
     log.paired = plan.paired
     log.read(clock, values, narrow, numeric=decimal != ",")

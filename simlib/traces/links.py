@@ -16,7 +16,7 @@ from simlib.traces.text import BLOCK
 
 Rates = ArrayLike | Callable[[Any], ArrayLike] | None
 Levels = NDArray[np.signedinteger[Any]]  # packets that a link carries, or -1 in a gap
-UNAVAILABLE = (2.0**31 - 1, -(2.0**31), 2.0**63)  # what Android reports in place of a value
+_UNAVAILABLE = (2.0**31 - 1, -(2.0**31), 2.0**63)  # what Android reports in place of a value
 _DECIBELS = (-50, 80)  # wider than any SINR that a receiver reports
 RATIO = "pass rates=lambda sinr: sl.sinr_rates(10 * np.log10(sinr))"
 ARRAYS = (".npy", ".npz", ".mat")
@@ -46,7 +46,7 @@ class Scale:
             self.rates = sinr_to_cqi if self.decibels else np.arange(16)
 
     def packets(self, levels: NDArray[Any]) -> NDArray[Any]:
-        """Turn the levels of slots x users x servers, with no gaps, into packets. It reuses them."""
+        """Packets for the levels of slots x users x servers, which it overwrites."""
         if self.table is None:
             return levels
         # Shares need only some of the slots, drawn at random so as not to beat with a period.
@@ -61,7 +61,7 @@ class Scale:
 
     def __call__(self, name: str, values: NDArray[Any], averaged: bool = False) -> Levels:
         """The levels, as small integers. A CQI that is `averaged` may have a fraction."""
-        known = ~(np.isnan(values) | np.isin(values, UNAVAILABLE))
+        known = ~(np.isnan(values) | np.isin(values, _UNAVAILABLE))
         if not known.all():
             found = self(name, values[known], averaged)
             levels = np.full(values.shape, -1, found.dtype)

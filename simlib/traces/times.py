@@ -89,7 +89,8 @@ class Clock:
             raise column.error(
                 0,
                 "looks like a date in the format YYYYMMDDhhmmss; pass a DataFrame with "
-                "pd.to_datetime(times, format='%Y%m%d%H%M%S'), or if it is a number, subtract it",
+                "pd.to_datetime(times.astype(str), format='%Y%m%d%H%M%S'), or if it is a number, "
+                "with times - times.min()",
             )
         if self.stamped:
             found = _STAMP.fullmatch(column.cells[0].strip())
