@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from simlib.basics import checks, limits
 from simlib.traces import layout
 from simlib.traces.logs import Log, Source, Where, check_clocks, sources, text_of
-from simlib.traces.names import QUALITY, Name, matches, owner, plain_name, says
+from simlib.traces.names import NUMBERED_USER, QUALITY, Name, matches, owner, plain_name, says
 from simlib.traces.tables import Table, trimmed
 from simlib.traces.text import BLOCK, SPACES, WHOLE, Text
 from simlib.traces.times import Clock, Start, is_absolute, is_stamp, start_time
@@ -22,6 +22,7 @@ from simlib.traces.values import Column, Numbers
 _TOTAL = re.compile(r"(pkts|packets|pdus)(?!ize|eq)")
 _RATE = re.compile(r"volume|thp|(through|good)put|b(it)?rate|bps|bit/s", re.IGNORECASE)
 _VOLUME = re.compile(r"byte|bits|octet|size|len|traffic|load|\b[km]b\b", re.IGNORECASE)
+_AMOUNT = re.compile(rf"packet|pkt|pdu|count|arrival(?!.?time)|{_VOLUME.pattern}", re.IGNORECASE)
 
 
 class Packets(NamedTuple):
@@ -99,8 +100,11 @@ def _user_columns(table: Table | None, names: dict[str, Name]) -> dict[str, int]
     """Each user's column by label, if the table has one for each, such as UE0, UE1..."""
     if not table or any(names[role] is not None for role in ("user", "count", "size")):
         return {}
-    places = [at for at, name in enumerate(table.names) if owner(name)]
-    if matches("user", None, table.names) or QUALITY.search(plain_name(" ".join(table.names))):
+    rests = {at: NUMBERED_USER.sub("", name) for at, name in enumerate(table.names) if owner(name)}
+    places = [at for at, rest in rests.items() if not plain_name(rest) or _AMOUNT.search(rest)]
+    # A lone "UE1" is the title of that user's timestamps.
+    lone = len(places) < 2 and not matches("time", names["time"], table.names)
+    if lone or matches("user", None, table.names):
         return {}
     found = {str(owner(table.names[at])): at for at in places}
     if len(found) < len(places):
@@ -190,7 +194,7 @@ def read_packets(table: Table, asked: SimpleNamespace) -> Packets:
     wide, numbers = _user_columns(table, names), Numbers(asked.decimal, whole=True)
     amounts = list(wide.values()) or _amounts(table, names, unit)
     titles = " ".join(table.names[at] for at in wide.values())
-    if unit is None and (_VOLUME.search(titles) or _RATE.search(titles)):
+    if unit is None and _VOLUME.search(titles):
         raise table.error("the users' columns seem to hold sizes; pass unit=, that of one packet")
     begin = start_time(asked.start, asked.dayfirst)
     clock = Clock(asked.slot, begin, asked.decimal, asked.dayfirst)
