@@ -1,0 +1,182 @@
+"""Logs that could be misread give the right value, or a message that names the cause."""
+
+import bz2
+import functools
+import lzma
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import simlib as sl
+from tests.helpers import ROOT
+
+LOGS = ROOT / "tests" / "reference" / "logs"
+PHONE = {"rates": sl.sinr_rates, "slot": 1}
+
+
+def test_androids_unavailable_is_a_gap():
+    with pytest.raises(ValueError, match=r"line 3: .*unavailable.*missing="):
+        sl.read_channels(LOGS / "phone.csv", value="nr_ssSinr", **PHONE)
+    held = sl.read_channels(LOGS / "phone.csv", value="nr_ssSinr", missing="hold", **PHONE)
+    assert held.ravel().tolist() == sl.sinr_rates([21, 21, 6]).tolist()
+    assert sl.read_channels(np.array([3, 2**31 - 1]), 7, missing="hold").sum() == 0
+
+
+@pytest.mark.parametrize("value", ["nr_ssRsrp", "cqi"])
+def test_another_quantity_is_no_sinr(value):
+    with pytest.raises(ValueError, match=f"'{value}' is named for another quantity"):
+        sl.read_channels(LOGS / "phone.csv", value=value, **PHONE)
+
+
+@pytest.mark.parametrize("rates", [sl.sinr_rates, functools.partial(sl.sinr_rates, symbols=9000)])
+@pytest.mark.parametrize("odd", [900, -97])
+def test_a_ratio_or_a_power_is_no_sinr(rates, odd):
+    with pytest.warns(sl.SimlibWarning, match=f"holds {odd}, .*SINR in dB.*ratio"):
+        found = sl.read_channels(pd.DataFrame({"sinr": [20, odd]}), rates=rates)
+    assert found.ravel().tolist() == rates([20, odd]).tolist()
+    with pytest.raises(ValueError, match="ratio"):
+        sl.read_channels(pd.DataFrame({"SINR (linear)": [20]}), rates=rates)
+
+
+def test_a_hole_is_measured_against_the_users_own_spacing():
+    with pytest.warns(sl.SimlibWarning, match="hole of 896 slots .* usual spacing of 1;"):
+        links = sl.read_channels(LOGS / "hole.csv", 10, slot=1)
+    assert (len(links), links.sum()) == (903, 897)
+    often = pd.DataFrame({"time": range(201), "ue": "a", "cqi": 9})
+    both = pd.concat([often, often[::50].assign(ue="b")])
+    assert sl.read_channels(both, 7, slot=1).all()
+    with pytest.warns(sl.SimlibWarning, match="user a .* hole of 60 slots"):
+        sl.read_channels(both.query("ue == 'b' or not 20 <= time < 80"), 7, slot=1)
+
+
+def test_vectors_of_both_directions():
+    file = LOGS / "both_ways.csv"
+    with pytest.warns(sl.SimlibWarning, match="downlink and uplink.*value="):
+        sl.read_channels(file, 7, slot=0.01)
+    down = [f"averageCqiDl:vector ue[{user}]" for user in (0, 1)]
+    links, labels = sl.read_channels(file, 7, slot=0.01, value=down, with_labels=True)
+    assert (links.tolist(), labels) == ([[[1], [1]], [[1], [0]]], ["0", "1"])
+
+
+def test_an_unknown_imsi_names_the_rnti():
+    file, options = LOGS / "imsi_zero.txt", {"value": "sinr", "slot": 0.001}
+    with pytest.warns(sl.SimlibWarning) as caught:
+        sl.read_channels(file, 35, **options)
+    assert "user='RNTI'" in str(caught[0].message)
+    assert sl.read_channels(file, 35, user="RNTI", **options).tolist() == [[[1], [0]]] * 2
+    packets = pd.DataFrame({"time": [0, 1], "IMSI": [0, 1], "RNTI": [1, 2]})
+    assert sl.read_arrivals(packets, 1).tolist() == [[1, 0], [0, 1]]
+    with pytest.warns(sl.SimlibWarning, match="user='RNTI'"):
+        sl.read_arrivals(packets.assign(RNTI=1), 1)
+
+
+def test_a_compact_date_is_no_number():
+    with pytest.raises(ValueError, match="YYYYMMDDhhmmss"):
+        sl.read_arrivals(LOGS / "iperf.csv", 1, time=0, size=7, unit=1000)
+    rows = pd.read_csv(LOGS / "iperf.csv", header=None)
+    rows[0] = pd.to_datetime(rows[0].astype(str), format="%Y%m%d%H%M%S")
+    assert sl.read_arrivals(rows, 1, time=0, size=7, unit=1000).tolist() == [[1], [3], [2]]
+    for time in ("20240105100058.250", "202401051000", "20240105_100058"):
+        with pytest.raises(ValueError, match="YYYYMMDDhhmmss"):
+            sl.read_channels(pd.DataFrame({"time": [time], "cqi": 9}), 7, slot=1)
+
+
+def test_reports_of_a_volume_are_no_packets():
+    with pytest.warns(sl.SimlibWarning, match="count=.*size="):
+        sl.read_arrivals(LOGS / "kpm.csv", 1000)
+    steady = pd.DataFrame({"time": range(4), "bytes": 1200})
+    assert sl.read_arrivals(steady, 1).tolist() == [[1]] * 4
+    with pytest.warns(sl.SimlibWarning, match="'bytes' suggests"):
+        sl.read_arrivals(steady.assign(bytes=[900, 0, 4000, 20]), 1)
+
+
+def test_a_column_of_counts_for_each_user():
+    assert sl.read_arrivals(LOGS / "ue_counts.csv", 1).tolist() == [[3, 0, 1], [0, 2, 0]]
+    timed = pd.DataFrame({"time": [0, 2], "ue10": [1, 2], "ue2": [3, 0]})
+    counts, labels = sl.read_arrivals(timed, 1, with_labels=True)
+    assert (counts.tolist(), labels) == ([[3, 1], [0, 0], [0, 2]], ["2", "10"])
+    sizes = pd.DataFrame({"ue0_bytes": [250], "ue1_bytes": [90]})
+    assert sl.read_arrivals(sizes, 1, unit=100).tolist() == [[3, 1]]
+    with pytest.raises(ValueError, match="unit="):
+        sl.read_arrivals(sizes, 1)
+
+
+def test_a_users_name_above_timestamps_is_a_title(tmp_path):
+    (tmp_path / "ue1.txt").write_text("UE1\n0\n2\n")
+    assert sl.read_arrivals([tmp_path / "ue1.txt"], 1).tolist() == [[1], [0], [1]]
+    with pytest.raises(ValueError, match="time="):
+        sl.read_arrivals(pd.DataFrame({"ue0_delay": [3], "ue1_delay": [5]}), 1)
+
+
+@pytest.mark.filterwarnings("ignore:the time zone")
+def test_a_named_zone_is_never_utc_in_silence():
+    with pytest.raises(ValueError, match=r"line 3: .*CEST.*'CET'"):
+        sl.read_arrivals(LOGS / "zones.csv", 1)
+    rows = pd.read_csv(LOGS / "zones.csv")
+    with pytest.warns(sl.SimlibWarning, match="'CET' .* read as UTC"):
+        sl.read_arrivals(rows.replace("CEST", "CET", regex=True), 1)
+    offsets = rows.replace({" CEST": "+02:00", " CET": "+01:00"}, regex=True)
+    assert sl.read_arrivals(offsets, 1).tolist() == [[1], [0], [1]]
+
+
+@pytest.mark.parametrize("name", [None, "time", "elapsed"])
+def test_an_index_of_durations(name):
+    index = pd.to_timedelta([0, 2], unit="s").rename(name)
+    rows = pd.DataFrame({"ue": 1, "cqi": [9, 3]}, index)
+    assert sl.read_channels(rows, 7, slot=1).ravel().tolist() == [1, 1, 0]
+    assert sl.read_arrivals(rows[["ue"]], 1).tolist() == [[1], [0], [1]]
+
+
+@pytest.mark.parametrize("index", [True, False])
+@pytest.mark.parametrize("columns", [None, ["a", "b"], ["UE0", "UE1"]])
+def test_true_and_false(tmp_path, columns, index):
+    flags = pd.DataFrame([[True, False], [False, False], [True, True]], columns=columns)
+    flags.to_csv(tmp_path / "on.csv", index=index)
+    for source in (tmp_path / "on.csv", flags.astype("boolean")):
+        assert sl.read_channels(source).reshape(3, 2).tolist() == flags.to_numpy().tolist()
+
+
+def test_a_nullable_boolean_may_be_a_gap():
+    flags = pd.DataFrame({"on": [True, None, False]}, dtype="boolean")
+    assert sl.read_channels(flags, missing="hold").ravel().tolist() == [1, 1, 0]
+
+
+@pytest.mark.parametrize("packer", [bz2, lzma])
+def test_compressed_files(tmp_path, packer):
+    file, packed = tmp_path / "cqi", packer.compress(b"9,2\n3,8\n")
+    file.write_bytes(packed)
+    assert sl.read_channels(file, 7).tolist() == [[[1, 0]], [[0, 1]]]
+    file.write_bytes(packed[:-12])
+    with pytest.raises(ValueError, match=f"damaged {packer.__name__}"):
+        sl.read_channels(file, 7)
+
+
+def test_arrays():
+    cqi = np.array([[9, 2], [3, 8]])
+    assert sl.read_channels(cqi, 7).tolist() == [[[1, 0]], [[0, 1]]]
+    for source in ([cqi, cqi], np.stack([cqi, cqi], axis=1)):
+        assert sl.read_channels(source, 7).tolist() == [[[1, 0]] * 2, [[0, 1]] * 2]
+    with pytest.raises(TypeError, match="complex gains"):
+        sl.read_channels(cqi * 1j, 7)
+
+
+def test_labels_of_links():
+    log = pd.DataFrame({"time": 0, "ue": ["ue10", "ue2"], "cqi": [9, 3]})
+    links, labels = sl.read_channels(log, 7, slot=1, with_labels=True)
+    assert (links.tolist(), labels) == ([[[0], [1]]], ["ue2", "ue10"])
+    assert sl.read_channels(LOGS / "slot_last.csv", 7, with_labels=True)[1] == ["slot_last.csv"]
+
+
+@pytest.mark.parametrize("repeats", [1, 100_000])
+def test_cqis_that_round_to_nothing_get_a_warning(repeats):
+    cqi = np.tile([[[15], [1]], [[14], [2]], [[15], [3]]], (repeats, 1, 1))
+    with pytest.warns(sl.SimlibWarning, match="100% of user 1's .*packet_bytes"):
+        assert (sl.read_channels(cqi, rates=sl.cqi_rates()) == sl.cqi_rates()[cqi]).all()
+    finer = sl.cqi_rates(packet_bytes=5)
+    assert (sl.read_channels(cqi, rates=finer) == finer[cqi]).all()
+
+
+def test_sinrs_that_round_to_nothing_get_a_warning():
+    with pytest.warns(sl.SimlibWarning, match="packet_bytes"):
+        assert not sl.read_channels(pd.DataFrame({"sinr": [-1, 1]}), rates=sl.sinr_rates).any()
