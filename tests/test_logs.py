@@ -26,7 +26,7 @@ def save(tmp_path):
 
 @pytest.fixture(params=[2**20, 64], ids=["whole", "in blocks"])
 def blocks(request, monkeypatch):
-    for module in ("text", "links", "channels", "arrivals"):
+    for module in ("text", "links", "timeline", "arrivals"):
         monkeypatch.setattr(f"simlib.traces.{module}.BLOCK", request.param)
 
 

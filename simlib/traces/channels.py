@@ -2,10 +2,10 @@
 
 import math
 import re
-from collections.abc import Container, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from types import SimpleNamespace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,42 +24,14 @@ from simlib.traces.links import (
     hold,
     stored_arrays,
 )
-from simlib.traces.logs import Log, Source, Where, check_clocks, sources, text_of
+from simlib.traces.logs import Log, Source, Where, sources, text_of
 from simlib.traces.names import Name, plain_name, says
 from simlib.traces.reports import Plan, channel_table, plans
 from simlib.traces.tables import Table
-from simlib.traces.text import BLOCK, existing_file
-from simlib.traces.times import Clock, Start, is_absolute, start_time
+from simlib.traces.text import existing_file
+from simlib.traces.timeline import Reports, latest_levels, reports_of, shared_spans
+from simlib.traces.times import Clock, Start, start_time
 from simlib.traces.values import Column, Numbers
-
-
-class Reports(NamedTuple):
-    """A log that has been read, with its users' labels and the channels that each has."""
-
-    log: Log
-    labels: list[str]
-    channels: int
-
-    def slots(self) -> list[NDArray[Any]]:
-        """For each user, the slots in which it reports a value, in order."""
-        columns, users = self.log.columns, len(self.labels)
-        slots, known = columns["slot"], columns["value"] >= 0
-        if "user" not in columns:
-            return [np.sort(slots[own.any(axis=1)]) for own in np.hsplit(known, users)]
-        owners = np.where(known.any(axis=1), columns["user"], -1).astype(np.int16)
-        order = np.argsort(owners, kind="stable")
-        firsts = np.searchsorted(owners[order], range(users))
-        return [np.sort(own) for own in np.split(slots[order], firsts)[1:]]
-
-    def only(self, wanted: Container[str]) -> "Reports":
-        """The reports of some of the users. The log forgets the others."""
-        columns, kept = self.log.columns, [each in wanted for each in self.labels]
-        if "user" in columns:
-            places = np.where(kept, np.cumsum(kept) - 1, -1)
-            columns["user"] = np.append(places, -1)[columns["user"]]
-        else:
-            columns["value"] = columns["value"][:, np.repeat(kept, self.channels)]
-        return self._replace(labels=[each for each in self.labels if each in wanted])
 
 
 def _check_size(name: str, shape: tuple[int, ...], advice: str = "") -> None:
@@ -114,95 +86,6 @@ def _check_even(log: Log) -> None:
             "shows that the times do not advance evenly, so rows are not consecutive slots; pass "
             "slot=, a slot's length in their unit, or index=True to ignore them",
         )
-
-
-def _spans(logs: list[Log], slot: float, start: Start) -> list[tuple[int, int]]:
-    """Each log's first and last slot. Logs share a clock, unless they never run together."""
-    check_clocks(logs)
-    spans = [(int(log.columns["slot"].min()), int(log.columns["slot"].max())) for log in logs]
-    first, last = max(span[0] for span in spans), min(span[1] for span in spans)
-    if start is None and is_absolute(logs[0].name, logs[0].stamped, first, last, slot):
-        if first > last:
-            checks.warn("the logs do not overlap in time, so each starts at its own first report")
-            return spans
-        if (lead := first - min(span[0] for span in spans)) > 0:
-            checks.warn(f"the logs begin up to {lead:,} slots apart; slot 0 is the latest's first")
-        return [(first, end) for _, end in spans]
-    for log, (begin, end) in zip(logs, spans, strict=True):
-        if end < 0 or (begin < 0 and start is None):
-            cause = f"is before the start, {start or 0}; pass an earlier start="
-            raise log.error(log.columns["slot"].argmin(), cause)
-    return [(0, end) for _, end in spans]
-
-
-def _slots(reports: Reports, origin: int, slots: int, gaps: bool) -> Levels:
-    """The latest report of each link in each slot, and -1 where there is none."""
-    log, columns = reports.log, reports.log.columns
-    times, values = columns.pop("time"), columns["value"]
-    order = np.argsort(times, kind="stable") if (times[1:] < times[:-1]).any() else None
-    levels = np.full((slots, len(reports.labels), reports.channels), -1, values.dtype)
-    # A row's values are consecutive links, from the one that its user and channel name.
-    width = values.shape[1]
-    for first in range(0, len(times), step := max(BLOCK // 8 // width, 1)):
-        rows = slice(first, first + step) if order is None else order[first : first + step]
-        slot = (columns["slot"][rows] - origin).clip(0)
-        user, channel = (columns[k][rows] if k in columns else 0 for k in ("user", "channel"))
-        cells = (slot * len(reports.labels) + user) * reports.channels + channel * width
-        used = ((slot < slots) & (user >= 0) & (channel >= 0))[:, None] & (values[rows] >= 0)
-        levels.ravel()[(cells[:, None] + np.arange(width))[used]] = values[rows][used]
-    if not gaps and levels[0].min() < 0:
-        user = int(levels[0].min(axis=1).argmin())
-        own = np.flatnonzero(columns["user"] == user) if "user" in columns else range(len(times))
-        if not len(own):
-            raise ValueError(f"{log.name} has no report for entry {user} of users=")
-        raise log.error(
-            own[times[own].argmin()],
-            "is this user's first report, and a link has no value in slot 0; pass a later start=, "
-            'or missing="hold" to use its first value until then',
-        )
-    for user, own in zip(reports.labels, reports.slots(), strict=True):
-        _warn_of_silence(f"user {user} in {log.name}", own - origin, slots)
-    return levels
-
-
-def _warn_of_silence(who: str, reported: NDArray[Any], slots: int) -> None:
-    """Warn if a value is held for far longer than usual, between reports or after the last."""
-    if not len(reported):
-        return
-    steps = np.diff(reported)
-    usual = np.quantile(steps[steps > 0], 0.75, method="lower") if steps.any() else 1
-    holes = np.diff(reported.clip(0, slots), prepend=max(reported[0], 0))
-    # Among very many irregular reports, ten times the usual spacing comes about by chance.
-    if holes.max() > max(10 * usual, min(slots / 100, 100 * usual)):
-        checks.warn(
-            f"the reports of {who} have a hole of {holes.max() - 1:,} slots before slot "
-            f"{reported[holes.argmax()]:,}, against a usual spacing of {usual:,}; the last value "
-            "is held over it"
-        )
-    if slots - reported[-1] > max(slots / 10, 10 * (usual + 1)):
-        checks.warn(
-            f"the reports of {who} end in slot {reported[-1]:,} of {slots:,}, and the last is "
-            "held from there"
-        )
-
-
-def _reports(log: Log, plan: Plan, users: Sequence[Any] | None) -> Reports:
-    columns = log.columns
-    clash = columns["time"][1:] == columns["time"][:-1]
-    for role in columns.keys() & {"user", "channel"}:
-        clash &= columns[role][1:] == columns[role][:-1]
-    differ = (columns["value"][1:] != columns["value"][:-1]).any(axis=1)
-    if 2 * clash.sum() >= len(differ) + 1 and (clash & differ).any():
-        checks.warn(
-            f"most reports in {log.name} share their time with another of the same link, and only "
-            "the last is used; if a column tells them apart, pass user=, channel= or where="
-        )
-    labels = {"user": plan.labels or [Path(log.name).name], "channel": [""]}
-    for role, limit in (("user", limits.USERS), ("channel", limits.SERVERS)):
-        if role in columns:
-            columns[role], labels[role] = log.order(role, users if role == "user" else None)
-            checks.integer(f"the number of {role}s", len(labels[role]), 1, limit)
-    return Reports(log, labels["user"], len(labels["channel"]) * len(plan.values[0]))
 
 
 def _check_plan(table: Table, plan: Plan, slot: float | None, users: Any, start: Start) -> None:
@@ -299,7 +182,7 @@ class LinkReader:
             mixed = ["statistic"] if plain_name(table.names[plan.values[0][0]]) == "value" else []
             log.warn_of_mixtures(asked.users is not None, "direction", "cell", "carrier", *mixed)
             if slot is not None:
-                self.logs.append(_reports(log, plan, asked.users))
+                self.logs.append(reports_of(log, plan, asked.users))
                 continue
             if timed:
                 _check_even(log)
@@ -318,7 +201,7 @@ class LinkReader:
         _check_size(name, shape, f"; is slot={self.asked.slot:g} in the file's unit of time?")
         _warn_if_cut(lengths)
         for (origin, _), each in pairs:
-            self._add(each.log.name, _slots(each, origin, slots, self.gaps), each.labels)
+            self._add(each.log.name, latest_levels(each, origin, slots, self.gaps), each.labels)
 
     def links(self) -> NDArray[Any]:
         """All that was read, as slots x users x servers."""
@@ -381,7 +264,7 @@ def read_channels(
         else:
             reader.read_table(reader.table(each))
     if reader.logs and slot is not None:
-        reader.lay_out(_spans([each.log for each in reader.logs], slot, start))
+        reader.lay_out(shared_spans([each.log for each in reader.logs], slot, start))
     if not reader.parts:
         raise ValueError(f"source holds no channel matrix: {checks.show(source)}")
     return (reader.links(), reader.labels) if with_labels else reader.links()

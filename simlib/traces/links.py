@@ -38,7 +38,7 @@ class Scale:
             if self.rates.ndim != 1 or not self.rates.size:
                 raise ValueError(f"rates must list a rate for each CQI, got {checks.show(rates)}")
         # With a table by CQI, levels are CQIs until `packets`, which judges the table's rounding.
-        self.table = None if callable(rates) or np.shape(rates) != (16,) else self.rates
+        self.table = None if callable(rates) or np.shape(self.rates) != (16,) else self.rates
         if self.decibels:
             table = cqi_rates(**getattr(rates, "keywords", {}))
             self.table = checks.whole_numbers("the result of rates", table, 0, limits.RATE)
