@@ -124,7 +124,8 @@ def test_a_named_zone_is_never_utc_in_silence():
 def test_an_index_of_durations(name):
     index = pd.to_timedelta([0, 2], unit="s").rename(name)
     rows = pd.DataFrame({"ue": 1, "cqi": [9, 3]}, index)
-    assert sl.read_channels(rows, 7, slot=1).ravel().tolist() == [1, 1, 0]
+    for source in (rows, rows.cqi):
+        assert sl.read_channels(source, 7, slot=1).ravel().tolist() == [1, 1, 0]
     assert sl.read_arrivals(rows[["ue"]], 1).tolist() == [[1], [0], [1]]
 
 

@@ -253,6 +253,8 @@ def read_channels(
     """
     slot = None if slot is None else checks.positive("slot", slot, 1e300)
     reader = LinkReader(SimpleNamespace(**locals()))
+    if isinstance(source, pd.Series) and source.dtype.kind in "biuf":
+        source = source.to_frame()
     whole = isinstance(source, np.ndarray) and source.dtype.kind in "biufc"
     files: list[Any] = [source] if whole else sources(source)[0]
     for each in files:
