@@ -102,6 +102,11 @@ def test_a_column_of_counts_for_each_user():
         sl.read_arrivals(sizes, 1)
 
 
+def test_slot_numbers_are_no_seconds():
+    with pytest.warns(sl.SimlibWarning, match="count slots.*slot=1"):
+        sl.read_arrivals(pd.DataFrame({"slot": [0, 1], "UE0": 3, "UE1": 1}), 0.001)
+
+
 def test_a_users_name_above_timestamps_is_a_title(tmp_path):
     (tmp_path / "ue1.txt").write_text("UE1\n0\n2\n")
     assert sl.read_arrivals([tmp_path / "ue1.txt"], 1).tolist() == [[1], [0], [1]]

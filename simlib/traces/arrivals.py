@@ -191,6 +191,8 @@ def read_packets(table: Table, asked: SimpleNamespace) -> Packets:
             f"{title.strip()!r} in {log.name} is read as times, but seems to hold the gaps "
             "between them; pass a DataFrame with its cumsum()"
         )
+    if plain_name(title) in ("slot", "tti") and asked.slot < 1:
+        checks.warn(f"{title.strip()!r} in {log.name} seems to count slots; if so, pass slot=1")
     wide, numbers = _user_columns(table, names), Numbers(asked.decimal, whole=True)
     amounts = list(wide.values()) or _amounts(table, names, unit)
     titles = " ".join(table.names[at] for at in wide.values())
