@@ -131,7 +131,7 @@ def test_local_times_beside_epoch_times_get_a_warning():
 @pytest.mark.parametrize(
     ("packets", "links", "arrivals", "message"),
     [
-        (PACKETS, LINKS.rename(columns={"user": "rnti"}), {}, "no identifier.*'user'.*'rnti'"),
+        (PACKETS, LINKS.rename(columns={"user": "rnti"}), {}, "no identifier.*columns.*'rnti'"),
         (PACKETS[["time"]], LINKS[["time", "cqi"]], {}, "no identifier"),
         (PACKETS, LINKS.assign(user=[1, 2, 2]), {}, "no user identifier in common"),
         (PACKETS, LINKS.assign(time=LINKS.time + 3), {}, "no span of time in common"),

@@ -62,7 +62,7 @@ def _user_columns(tables: tuple[Table, Table], chosen: tuple[Any, Any]) -> tuple
     for kind in (*best, *first):
         if kind in first and kind in second:
             return first[kind], second[kind]
-    raise ValueError(
+    raise tables[1 if first else 0].error(
         f"{tables[0].text.name} and {tables[1].text.name} have no identifier of users in common: "
         f"one has {list(first) or 'none'} and the other {list(second) or 'none'}; if two columns "
         "hold the same labels, name each with 'user' in arrivals= and channels="
