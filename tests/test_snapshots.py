@@ -13,12 +13,13 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 import networkx as nx
 import numba
 import numpy as np
+import pandas as pd
 import pytest
 
 import simlib as sl
 from simlib import definitions
 from simlib.basics.checks import SimlibWarning
-from simlib.policies.snapshots.capture import snapshot
+from simlib.policies.snapshots.capture import CaptureError, snapshot
 from simlib.policies.snapshots.libraries import is_library
 from tests.helpers import ROOT
 
@@ -81,25 +82,14 @@ def test_workers_and_the_cache_get_the_values_in_memory(mine, tmp_path):
         assert values(mine.rules.policy, executor=pool) == values("d-ssg")
 
 
-WAYS = [
+NAMED = [
     "f = lambda: config.BONUS",
     "f = lambda: mine.rules.extra(1)",
-    "f = functools.partial(lambda cfg: cfg.BONUS, cfg=config)",
-    "def helper(cfg): return cfg.BONUS\nf = lambda: helper(config)",
-    "f = lambda: getattr(config, 'bonus'.upper())",
-    "f = lambda: getattr(mine.config, 'BONUS', 0)",
     "def g(k): return k\nf = functools.update_wrapper(functools.partial(g, k=config.BONUS), g)",
-    "def f():\n from mine.rules import extra\n return extra(1)",
-    "def f():\n import mine.config\n return mine.config.BONUS",
-    "def f():\n import mine.config as c\n return c.BONUS",
     "@functools.lru_cache\ndef f(n=2): return f(n - 1) if n else config.BONUS",
     "import contextlib\n@contextlib.contextmanager\ndef g(): yield config.BONUS\n"
     "def f():\n with g() as k: return k",
     "f = np.vectorize(lambda x: config.BONUS + x)\nf = functools.partial(f, 0)",
-    "import abc\nclass A(abc.ABC):\n def __init__(s): s.cfg = config\n"
-    " @abc.abstractmethod\n def get(s): return s.k\n"
-    " @functools.cached_property\n def k(s): return s.cfg.BONUS\n"
-    "class B(A):\n def get(s): return super().get()\nf = B().get",
     "import dataclasses as dc, typing\nT = typing.TypeVar('T')\n"
     "@dc.dataclass(frozen=True, slots=True)\nclass A(typing.Generic[T]):\n k: T\n"
     " names: set[str] = dc.field(default_factory=lambda: {'a', 'b', 'c'})\n"
@@ -108,6 +98,32 @@ WAYS = [
     "class N(typing.NamedTuple):\n e: E\nn = N(E.A)\nf = lambda: n.e is E.A and N(*n).e.k()",
     "class A:\n k = config.BONUS\na, b = A(), A()\na.near, b.near = {a, b}, {a}\nf = lambda: a.k",
 ]
+# These hand a module on, so they may read any of its settings.
+WHOLE = [
+    "f = functools.partial(lambda cfg: cfg.BONUS, cfg=config)",
+    "def helper(cfg): return cfg.BONUS\nf = lambda: helper(config)",
+    "f = lambda: getattr(config, 'bonus'.upper())",
+    "f = lambda: getattr(mine.config, 'BONUS', 0)",
+    "def f():\n from mine.rules import extra\n return extra(1)",
+    "def f():\n import mine.config\n return mine.config.BONUS",
+    "def f():\n import mine.config as c\n return c.BONUS",
+    "import abc\nclass A(abc.ABC):\n def __init__(s): s.cfg = config\n"
+    " @abc.abstractmethod\n def get(s): return s.k\n"
+    " @functools.cached_property\n def k(s): return s.cfg.BONUS\n"
+    "class B(A):\n def get(s): return super().get()\nf = B().get",
+    "def section(name): return config\nN = 'BONUS'\nf = lambda: getattr(section('x'), N, 0.0)",
+    "def f(cfg=config, name='BONUS'): return getattr(cfg, name, 0.0)",
+    "def f():\n cfg, name = config, 'BONUS'\n return getattr(cfg, name, 0.0)",
+    "get = getattr\nf = lambda: get(config, 'BONUS', 0)",
+    "f = lambda: vars(config).get('BONUS', 0)",
+    "f = lambda: config.__dict__.get('BONUS', 0)",
+    "f = lambda: config.__getattribute__('BONUS')",
+    "import operator\nget = operator.attrgetter('config.BONUS')\nf = lambda: get(mine)",
+    "f = lambda: int('{0.BONUS}'.format(config))",
+    "f = lambda: getattr(config if config.OTHER < 9 else mine, 'BONUS', 0)",
+    "def f():\n match config:\n  case object(BONUS=k): return k\n return 0",
+]
+WAYS = NAMED + WHOLE
 
 
 @pytest.mark.parametrize("source", WAYS)
@@ -126,17 +142,146 @@ def test_keys_ignore_the_process_comments_and_unrelated_settings(mine, tmp_path)
     script = f"""
 import functools, numpy as np, mine.rules
 from simlib.policies.snapshots.capture import snapshot
-mine.config.OTHER = 5
-for source in {WAYS!r}:
+for source, mine.config.OTHER in {[(way, other) for other in (0, 5) for way in WAYS]!r}:
     space = dict(__name__="__main__", np=np, functools=functools, mine=mine, config=mine.config)
+    space["BONUS"] = "unrelated"
     exec("# moved\\n\\n" + source, space)
     print(snapshot(space["f"]).digest)
 """
     paths = os.pathsep.join(map(str, (ROOT, tmp_path)))
     environment = os.environ | {"PYTHONHASHSEED": "7", "PYTHONPATH": paths}
     there = subprocess.check_output([sys.executable, "-c", script], env=environment, text=True)
-    changed = [way for way, a, b in zip(WAYS, here, there.split(), strict=True) if a != b]
-    assert changed == [way for way in WAYS if "upper" in way]  # that one may read any setting
+    same, other = there.split()[: len(WAYS)], there.split()[len(WAYS) :]
+    assert same == here
+    assert [way for way, a, b in zip(WAYS, here, other, strict=True) if a != b] == WHOLE
+
+
+def test_a_setting_found_by_a_computed_name_gives_the_right_table(mine):
+    source = """
+def section(name): return mine.config
+NAME = "BONUS"
+def f(d, c): return rule(d, c, getattr(section("x"), NAME, 0.0))
+"""
+    mine.config.BONUS = 6
+    found = values(cell(source, mine=mine, rule=mine.rules.rule))
+    assert found == values(sl.greedy_policy(lambda u, d, k, r: d + 6 * (u % 2))) != values("d-ssg")
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "f = lambda: f.__globals__.get('K', 0)",
+        "find = globals\nf = lambda: find().get('K', 0)",
+        "space = globals()\nf = lambda: space.get('K', 0)",
+        "f = lambda run=eval: run('K')",
+        "import builtins as b\nf = lambda: b.globals().get('K', 0)",
+        "import sys as s\nf = lambda: s.modules['mine'].K",
+        "import sys\nf = lambda: getattr(sys, 'modules')['mine'].K",
+        "from sys import modules as m\nf = lambda: m['mine'].K",
+        "import inspect\nf = lambda: inspect.currentframe().f_globals.get('K', 0)",
+        "from importlib import import_module as load\nf = lambda: load('mine').K",
+        "from os import environ as e\nf = lambda: e.get('K')",
+    ],
+)
+def test_values_that_no_copy_holds_are_not_guessed(source):
+    with pytest.raises(CaptureError, match="finds values through"):
+        snapshot(cell(source, K=6))
+
+
+def test_a_setting_among_the_builtins_is_copied(monkeypatch):
+    monkeypatch.setattr("builtins.BONUS", 6, raising=False)
+    taken = snapshot(cell("f = lambda: BONUS"))
+    monkeypatch.setattr("builtins.BONUS", 0)
+    assert taken.load()() == 6
+
+
+def test_a_score_may_be_handed_a_module_that_also_holds_a_lock(mine):
+    mine.config.lock = threading.Lock()
+    source = "f = lambda u, d, k, r: d + helper(config)\ndef helper(cfg): return cfg.BONUS"
+    assert values(sl.greedy_policy(cell(source, config=mine.config))) == values("d-ssg")
+
+
+@pytest.mark.parametrize(
+    "views",
+    [
+        "a, b = t, t[1]",
+        "a, b = t[1], t",
+        "a, b = t[:, 1], t[::-1, ::-2]",
+        "a, b = t.T, t.reshape(-1)[3:]",
+        "a, b = t[1:], t.view(np.uint8)",
+        "a, b = t[0], np.broadcast_to(t[0], (5, 4))",
+        "a, b = t, np.lib.stride_tricks.sliding_window_view(t, 2, axis=1)",
+        "a = b = np.lib.stride_tricks.as_strided(t, (3, 2), (8, 8))",
+        "m = bytearray(64)\na, b = np.frombuffer(m), np.frombuffer(m, offset=8)",
+        "s = np.zeros(3, 'f8, i4')\na, b = s['f0'], s",
+    ],
+)
+def test_arrays_that_share_memory_still_do_in_a_copy(views):
+    source = f"{views}\ndef f():\n a[1] += 6\n return b.tolist()"
+    original = cell(source, t=np.arange(12.0).reshape(3, 4))
+    taken = snapshot(original)
+    assert taken.digest == snapshot(cell(source, t=np.arange(12.0).reshape(3, 4))).digest
+    copies = [taken.load()(), taken.load()()]
+    assert copies == [original()] * 2
+
+
+def test_a_policy_that_reads_a_row_of_its_table_gives_the_right_table(mine):
+    rule = mine.rules.rule
+
+    class Holder:
+        def __init__(self):
+            self.table = np.zeros((2, 2))
+            self.row = self.table[1]
+
+        def __call__(self, delays, connected):
+            self.table[1, 0] = 6
+            return rule(delays, connected, self.row[0])
+
+    assert values(Holder()) == values(lambda d, c: rule(d, c, 6)) != values("d-ssg")
+
+
+@pytest.mark.parametrize("view", ["a.values()", "types.MappingProxyType(a).values()"])
+def test_a_view_of_a_dict_follows_it(view):
+    source = f"import types\na = {{0: 0}}\nb = {view}\ndef f():\n a[0] = 6\n return sum(b)"
+    assert snapshot(cell(source)).load()() == 6
+
+
+@pytest.mark.parametrize(
+    "views",
+    [
+        "a = bytearray(8)\nb = np.frombuffer(a)",
+        "a = bytearray(8)\nb = memoryview(a)",
+        "class A: pass\na = A()\na.k = 0\nb = vars(a)",
+        "a = np.zeros(4, object)\nb = a[1:]",
+        "a = np.zeros(4)\nb = np.ma.array(a)",
+        "a = np.zeros(3, 'f8, i4')\nb = a[1]",
+        "a = np.zeros((2, 2))\nb = pd.DataFrame(a, copy=False)",
+    ],
+)
+def test_sharing_that_cannot_be_rebuilt_is_not_lost_in_silence(views):
+    with pytest.raises(CaptureError, match="share memory"):
+        snapshot(cell(f"{views}\nf = lambda: (a, b)", pd=pd))
+
+
+def test_ordinary_tables_are_copied():
+    series = pd.Series([1.0, 6.0], ["near", "far"])
+    frame = pd.DataFrame({"k": [1, 2], "who": ["a", "b"], "w": [0.5, 4.0]}, series.index)
+    assert snapshot(lambda: series["far"] + frame.w["far"]).load()() == 10
+
+
+@pytest.mark.skipif(sys.version_info < (3, 12), reason="the `type` statement is new in 3.12")
+@pytest.mark.parametrize(
+    "source",
+    [
+        "def f(k: Bonus = 6) -> Bonus: return k",
+        "def f():\n def g(k: Bonus) -> Pair[int]: return k\n return g(6)",
+        "import dataclasses\n@dataclasses.dataclass\nclass A:\n k: Bonus\nf = lambda: A(6).k",
+        "f = lambda: Bonus.__value__('6')",
+    ],
+)
+def test_type_aliases_are_copied(source):
+    aliases = "type Bonus = float\ntype Pair[T] = tuple[T, T]\n"
+    assert snapshot(cell(aliases + source)).load()() == 6
 
 
 def test_a_folder_whose_name_starts_like_the_package_is_not_a_library(monkeypatch):

@@ -5,29 +5,39 @@ copy of the user's module; its bytes vary with line numbers and hash seeds; and 
 loads share their classes. Its reducers for plain data are used here.
 """
 
+import builtins
+import collections
 import contextlib
 import dataclasses
 import enum
 import functools
+import gc
 import hashlib
+import importlib
 import io
+import operator
+import os
 import pickle
 import random
 import sys
 import types
 import typing
+from collections.abc import Iterable
 from types import CellType, CodeType, FunctionType, ModuleType
 from typing import Any
 
 import cloudpickle
 import numba
 import numpy as np
+import pandas as pd
 from numba.core.dispatcher import Dispatcher
 from numba.np.ufunc.dufunc import DUFunc
+from numpy.lib.array_utils import byte_bounds
 
 from simlib.policies.snapshots import rebuild
 from simlib.policies.snapshots.libraries import edition, is_library, is_library_module
-from simlib.policies.snapshots.reading import Import, reads
+from simlib.policies.snapshots.reading import Import, Path, reads
+from simlib.policies.snapshots.sharing import Memory, Stretch
 
 _PLACE = ("co_filename", "co_firstlineno", "co_linetable")
 _CODE = (
@@ -40,10 +50,23 @@ _NOT_OF_A_CLASS = {
     *("__dict__", "__weakref__", "__doc__", "__firstlineno__", "__static_attributes__"),
     *("__slotnames__", "_abc_impl", "__annotate_func__", "__module__"),
 }
-# With these, code finds values by names that are known only when it runs.
-_ANY_ATTRIBUTE = {"getattr", "hasattr", "vars", "dir", "__dict__", "attrgetter", "getmembers"}
-_ANY_VARIABLE = {"eval", "exec", "globals", "__import__"}
-_FROM_OUTSIDE = {"import_module", "environ", "getenv"}
+_NOT_OF_A_MODULE = {
+    *("__builtins__", "__spec__", "__loader__", "__cached__", "__path__", "__warningregistry__"),
+    rebuild.IMPORTS,
+}
+# With these, code finds values that no copy holds. Some are known under any alias.
+_HIDDEN_NAMES = {
+    *("import_module", "resolve_name", "pydoc", "getmodule", "getclosurevars", "get_ipython"),
+    *("environ", "getenv", "__globals__", "f_globals", "builtins", "__builtins__"),
+}
+_HIDDEN = {id(each): each.__name__ for each in (eval, exec, globals, __import__, os.getenv)}
+_HIDDEN |= {id(sys.modules): "sys.modules", id(os.environ): "environ"}
+_HIDDEN |= {id(importlib.import_module): "import_module"}
+_DICT_VIEWS = {
+    type(getattr(kind(), name)()): operator.methodcaller(name)
+    for kind in (dict, collections.OrderedDict)
+    for name in ("keys", "values", "items")
+} | {types.MappingProxyType: types.MappingProxyType}
 # What must stay the one object of its process, such as the generators that each run seeds.
 _SINGLE = {
     id(getattr(home, name)): (home, name)
@@ -69,19 +92,19 @@ class Snapshot:
     content: bytes = dataclasses.field(repr=False, compare=False)
     places: list[dict[str, Any]] = dataclasses.field(repr=False, compare=False)  # for tracebacks
 
-    def load(self, stand_ins: rebuild.StandIns | None = None, share_compiled: bool = True) -> Any:
+    def load(self, stand_ins: rebuild.StandIns | None = None, helpers: str = "shared") -> Any:
         """A fresh copy, which shares no state with the original or with other copies.
 
-        It sees `stand_ins` in place of the libraries' modules of those names. With
-        `share_compiled`, its numba helpers are those of the first copy, and compile once.
+        It sees `stand_ins` in place of the libraries' modules of those names. Its numba helpers
+        are "shared" with the first copy and so compile once, or are "fresh", or plain "python".
         """
-        return _Reader(self, self.digest if share_compiled else None, stand_ins or {}).load()
+        return _Reader(self, helpers, stand_ins or {}).load()
 
 
 class _Reader(pickle.Unpickler):
-    def __init__(self, source: Snapshot, shelf: str | None, stand_ins: rebuild.StandIns) -> None:
+    def __init__(self, source: Snapshot, helpers: str, stand_ins: rebuild.StandIns) -> None:
         super().__init__(io.BytesIO(source.content))
-        self.source, self.shelf, self.stand_ins = source, shelf, stand_ins
+        self.source, self.helpers, self.stand_ins = source, helpers, stand_ins
 
     def find_class(self, home: str, name: str) -> Any:
         found = super().find_class(home, name)
@@ -91,7 +114,9 @@ class _Reader(pickle.Unpickler):
 
     def persistent_load(self, name: tuple[str, int]) -> Any:
         kind, index = name
-        return self.source.places[index] if kind == "place" else self.shelf and (self.shelf, index)
+        if kind == "place":
+            return self.source.places[index]
+        return (self.source.digest, index) if self.helpers == "shared" else self.helpers
 
 
 class _Outside(tuple[str, int]):
@@ -103,6 +128,42 @@ class _Home:
     """Stands for the global variables that some functions share."""
 
     space: dict[str, Any]
+
+
+@dataclasses.dataclass
+class _Part:
+    """Stands for a user's module of which only these attributes can be read."""
+
+    module: ModuleType
+    attributes: dict[str, Any]
+
+
+def _reached(space: dict[str, Any], paths: Iterable[Path]) -> dict[str, Any]:
+    """The variables where these paths start. A module is whole unless all paths go through it."""
+    found = {}
+    for name in sorted({path[0] for path in paths} & set(space)):
+        value = found[name] = space[name]
+        onward = [path[1:] for path in paths if path[0] == name]
+        own = type(value) is ModuleType and not is_library_module(value)
+        if own and all(path and path[0] in vars(value) for path in onward):
+            found[name] = _Part(value, _reached(vars(value), onward))
+    return found
+
+
+def _refuse_hidden_reads(function: FunctionType, variables: dict[str, Any]) -> None:
+    modules = {each.__name__ for each in variables.values() if isinstance(each, ModuleType)}
+    names = reads(function.__code__).names | modules
+    hidden = set(names & _HIDDEN_NAMES)
+    if "sys" in names and names & {"modules", "getattr", "vars", "__dict__"}:
+        hidden.add("sys.modules")
+    if hidden:
+        raise CaptureError(f"{function.__name__} finds values through `{min(hidden)}`")
+
+
+def _copyable(thing: Any) -> bool:
+    with contextlib.suppress(CaptureError):
+        return bool(snapshot(thing))
+    return False
 
 
 def _importable(thing: Any) -> bool:
@@ -130,16 +191,17 @@ def _filled(make: Any, arguments: tuple[Any, ...], state: Any, fill: Any = rebui
 class _Writer(pickle._Pickler):
     dispatch_table = cloudpickle.Pickler.dispatch_table
 
-    def __init__(self, attributes: frozenset[str], outline: bool = False) -> None:
+    def __init__(self, to_compile: bool, outline: bool = False) -> None:
         self.stream = io.BytesIO()
         super().__init__(self.stream, protocol=4)
-        self.attributes = attributes  # those to copy from the user's modules
+        self.to_compile = to_compile
         self.outline = outline  # only to put the members of a set in order
-        self.mentioned: set[str] = set()
+        self.memory = Memory()
+        self.shared: dict[tuple[int, int], Stretch] = {}
         self.libraries: set[str] = set()
         self.places: list[dict[str, Any]] = []
         self.homes: dict[int, _Home] = {}
-        self.modules = self.helpers = 0
+        self.helpers = 0
 
     def memoize(self, thing: Any) -> None:
         # Whether equal constants are one object differs between processes, and means nothing.
@@ -147,6 +209,8 @@ class _Writer(pickle._Pickler):
             super().memoize(thing)  # type: ignore[misc]
 
     def persistent_id(self, thing: Any) -> Any:
+        if isinstance(thing, dict):  # this is the one hook that also sees a second mention
+            self.memory.mentions[id(thing)] += 1
         return tuple(thing) if type(thing) is _Outside else None
 
     def save_global(self, thing: Any, name: str | None = None) -> None:
@@ -157,6 +221,11 @@ class _Writer(pickle._Pickler):
         super().save_global(thing, name)  # type: ignore[misc]
 
     def reducer_override(self, thing: Any) -> Any:
+        self.memory.note(thing)
+        if id(thing) in _HIDDEN:
+            raise CaptureError(f"it finds values through `{_HIDDEN[id(thing)]}`")
+        if type(thing) in _DICT_VIEWS:
+            return _DICT_VIEWS[type(thing)], tuple(gc.get_referents(thing))
         if id(thing) in _SINGLE:
             return getattr, _SINGLE[id(thing)]
         if isinstance(thing, FunctionType | type) and _importable(thing):
@@ -168,6 +237,14 @@ class _Writer(pickle._Pickler):
                 return self._class(thing)
             case ModuleType():
                 return self._module(thing)
+            case _Part():
+                return _filled(rebuild.same, (self._home(vars(thing.module)),), thing.attributes)
+            case np.ndarray() if byte_bounds(thing) in self.shared:
+                low, memory = self.shared[byte_bounds(thing)]
+                layout = thing.shape, thing.dtype, memory, thing.ctypes.data - low, thing.strides
+                return np.ndarray, layout
+            case pd.Index():  # it cannot change, so the memory that it shares does not matter
+                return thing.copy(deep=True).__reduce__()
             case _Home():
                 return rebuild.module, (str(thing.space.get("__name__")),)
             case CodeType():
@@ -184,8 +261,14 @@ class _Writer(pickle._Pickler):
                 return rebuild.memoised, (thing.__wrapped__, thing.cache_parameters())
             case functools.cached_property():
                 return type(thing), (thing.func,), {"attrname": thing.attrname}
-            case typing.TypeVar():
-                return typing.TypeVar, (thing.__name__,)
+            case typing.TypeVar() | typing.ParamSpec() | typing.TypeVarTuple():
+                return type(thing), (thing.__name__,)
+            case typing.NewType():
+                return typing.NewType, (thing.__name__, thing.__supertype__)
+            case _ if type(thing) is getattr(typing, "TypeAliasType", None):
+                kind: Any = type(thing)
+                alias = functools.partial(kind, type_params=thing.__type_params__)
+                return operator.call, (alias, thing.__name__, thing.__value__)
             case numba.types.Type():
                 return rebuild.numba_type, (repr(thing),)
             case Dispatcher() | DUFunc():
@@ -196,7 +279,7 @@ class _Writer(pickle._Pickler):
         def outline(member: Any) -> bytes:
             if type(member) in (int, float, str):
                 return repr(member).encode()
-            writer = _Writer(self.attributes, outline=True)
+            writer = _Writer(self.to_compile, outline=True)
             writer.dump(member)
             return writer.stream.getvalue()
 
@@ -211,41 +294,28 @@ class _Writer(pickle._Pickler):
         if is_library_module(module):
             self.libraries.add(module.__name__)
             return rebuild.library, (module.__name__,)
-        self.modules += 1
-        whole = not self.attributes.isdisjoint(_ANY_ATTRIBUTE) or "__getattr__" in vars(module)
-        wanted = {
-            name: value
-            for name, value in sorted(vars(module).items())
-            if (name in self.attributes or name == "__getattr__" or (whole and name[:2] != "__"))
-            and name not in ("__builtins__", rebuild.IMPORTS)
-        }
+        if type(module) is not ModuleType:
+            raise CaptureError(f"module {module.__name__} has a class of its own")
+        wanted = {name: vars(module)[name] for name in sorted(set(vars(module)) - _NOT_OF_A_MODULE)}
+        if self.to_compile:  # the compiler says so if it misses one
+            wanted = {name: value for name, value in wanted.items() if _copyable(value)}
         return _filled(rebuild.same, (self._home(vars(module)),), wanted)
 
     def _function(self, function: FunctionType) -> Any:
         code, space = function.__code__, function.__globals__
         attributes = {name: getattr(function, name) for name in _FUNCTION}
         home: Any = sys.modules.get(space.get("__name__", ""))
-        variables, imports = dict[str, Any](), dict[Import, Any]()
+        variables, built_in, imports = dict[str, Any](), dict[str, Any](), dict[Import, Any]()
         if getattr(home, "__dict__", None) is not space or not is_library_module(home):
             home, used = self._home(space), reads(code)
-            variables = {name: space[name] for name in sorted(used.variables) if name in space}
-            self._refuse_hidden_reads(function, variables)
-            self.mentioned |= used.attributes | (used.variables & _ANY_ATTRIBUTE)
+            variables = _reached(space, used.paths)
+            built_in = _reached(vars(builtins), [p for p in used.paths if p[0] not in space])
+            _refuse_hidden_reads(function, variables)
             for statement in used.imports:
                 imports |= self._imported(statement, space)
         arguments = code, home, function.__closure__
-        state = attributes, variables, imports
+        state = attributes, variables, built_in, imports
         return _filled(rebuild.function, arguments, state, rebuild.fill_function)
-
-    def _refuse_hidden_reads(self, function: FunctionType, variables: dict[str, Any]) -> None:
-        used = reads(function.__code__)
-        hidden = set(used.variables & _ANY_VARIABLE) - set(variables)
-        mentioned = used.variables | used.attributes | {each[0] for each in used.imports}
-        hidden |= mentioned & _FROM_OUTSIDE
-        if {"sys", "modules"} <= mentioned:
-            hidden.add("sys.modules")
-        if hidden:
-            raise CaptureError(f"{function.__name__} finds values through `{min(hidden)}`")
 
     def _imported(self, statement: Import, space: dict[str, Any]) -> dict[Import, Any]:
         """What an import statement inside a function gives now, unless it is a library."""
@@ -299,20 +369,21 @@ class _Writer(pickle._Pickler):
         return rebuild.jitted, (key, decorator, dispatcher.py_func, signatures, options)
 
 
-def snapshot(thing: Any) -> Snapshot:
+def snapshot(thing: Any, to_compile: bool = False) -> Snapshot:
     """Copy a callable with the code and values that it uses now, or raise CaptureError.
 
-    Libraries are named rather than copied. Of the user's modules, the copy has the variables that
-    its functions read and the attributes that any of them mentions.
+    Libraries are named rather than copied. A user's module is copied whole, unless it is only ever
+    used as in `module.name`. Code `to_compile` cannot write to the arrays that it holds.
     """
     try:
-        attributes = frozenset[str]()
-        while True:  # a module's attributes may be functions that mention further attributes
-            writer = _Writer(attributes)
+        imported = len(sys.modules)
+        writer = first = _Writer(to_compile)
+        first.dump(thing)
+        shared = {} if to_compile else first.memory.shared()
+        if shared or len(sys.modules) != imported:  # an import adds to a package already written
+            writer = _Writer(to_compile)
+            writer.shared = shared
             writer.dump(thing)
-            if not writer.modules or writer.mentioned <= attributes:
-                break
-            attributes |= writer.mentioned
         content = writer.stream.getvalue()
         editions = sorted({edition(name) for name in writer.libraries | {"builtins"}})
         digest = hashlib.sha256(repr(editions).encode() + content).hexdigest()

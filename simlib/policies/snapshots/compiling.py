@@ -51,7 +51,7 @@ def frozen_function(function: Any, kind: str, name: str) -> Snapshot:
             f"{kind} must be a plain function (def, lambda or partial), got {checks.show(function)}"
         )
     try:
-        return snapshot(function)
+        return snapshot(function, to_compile=True)
     except CaptureError as error:
         raise TypeError(f"{kind} {name} cannot be compiled: {error}") from None
 
@@ -164,7 +164,7 @@ class _Converter:
         plain = _plain(function)
         plain.__defaults__ = self.convert(plain.__defaults__ or None)
         compiled = self._note(original, checked(plain, **options))
-        self._variables(plain.__globals__, reads(plain.__code__).variables)
+        self._variables(plain.__globals__, [path[0] for path in reads(plain.__code__).paths])
         for cell in plain.__closure__ or ():
             cell.cell_contents = self.convert(cell.cell_contents)
         return compiled
@@ -175,4 +175,4 @@ def compiled(source: Snapshot) -> Any:
 
     Keyword-only parameters may be passed by name. Arithmetic is that of `arithmetic.checked`.
     """
-    return _Converter().convert(source.load(share_compiled=False))
+    return _Converter().convert(source.load(helpers="fresh"))

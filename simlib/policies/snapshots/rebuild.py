@@ -61,9 +61,10 @@ def function(body: CodeType, home: ModuleType, cells: tuple[CellType, ...] | Non
 
 def fill_function(made: FunctionType, state: tuple[dict[Any, Any], ...]) -> None:
     """Give a function its attributes, and its module the values that it reads."""
-    attributes, variables, imports = state
+    attributes, variables, built_in, imports = state
     fill(made, attributes)
     made.__globals__.update(variables)
+    made.__builtins__.update(built_in)  # type: ignore[attr-defined]
     if imports:
         made.__globals__[IMPORTS].update(imports)
 
@@ -111,8 +112,10 @@ def jitted(
     key: Any, decorator: Any, python: FunctionType, signatures: list[Any], options: dict[str, Any]
 ) -> Any:
     """A helper under `numba.jit` or `numba.vectorize`."""
+    if key == "python" and decorator is numba.jit and not signatures:
+        return python
     if key in _JITTED:
         return _JITTED[key]
     python.__module__ = None  # type: ignore[assignment]  # or numba would import it
     made = decorator(*[signatures] if signatures else [], **options)(python)
-    return _JITTED.setdefault(key, made) if key else made
+    return _JITTED.setdefault(key, made) if isinstance(key, tuple) else made
