@@ -87,6 +87,25 @@ def test_scores_made_in_a_loop_keep_their_own_values():
     assert [sl.schedule(each, [[0], [0]], [[1], [1]])[0] for each in policies] == [1, 0]
 
 
+@pytest.mark.parametrize(
+    ("score", "message"),
+    [
+        (lambda u, d, k, r, last=0: -last, "will not get last_served"),
+        (lambda u, d, k, r, n=None: d, "will not get last_served"),
+        (lambda u, d, k, r, last_served=1.0: -last_served, "will not get last_served"),
+        (lambda u, d, k, r, rate=1: d * rate, r"write `\*, rate`"),
+    ],
+)
+def test_a_fifth_parameter_whose_default_is_in_doubt_warns(score, message):
+    with pytest.warns(sl.SimlibWarning, match=message):
+        sl.greedy_policy(score)
+
+
+def test_a_fifth_parameter_may_be_a_constant():
+    policy = sl.greedy_policy(lambda u, d, k, r, bonus=6: d + bonus * u)
+    assert sl.schedule(policy, [[5], [0]], [[1], [1]]).tolist() == [1]
+
+
 def test_a_score_that_fails_names_slot_queue_and_cause():
     short = np.ones(2)
     for score, cause in (

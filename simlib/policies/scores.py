@@ -1,6 +1,7 @@
 """Turn a plain Python score function into machine code for the greedy kernel."""
 
 import math
+import re
 import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -62,15 +63,30 @@ def _taken(score: Score) -> tuple[str, ...]:
     )
 
 
+def _warn_of_fifth(score: Score, name: str) -> None:
+    """Warn if the fifth parameter seems meant for something else than what it will get."""
+    parameters = [*signature(score).parameters.values()]
+    if len(parameters) < 5 or parameters[4].kind is parameters[4].KEYWORD_ONLY:
+        return
+    fifth, default = parameters[4].name, parameters[4].default
+    given = "last_served" in _taken(score)
+    placeholder = default is None or (type(default) is int and default in (0, -1))
+    if fifth in KEYWORDS:
+        checks.warn(
+            f"score {name} will get {'last_served' if given else 'the default'} as its fifth "
+            f"parameter, {fifth!r}; to get the {fifth}, write `*, {fifth}`"
+        )
+    elif not given and (placeholder or re.search("last|prev|served|serial", fifth)):
+        checks.warn(
+            f"score {name} will not get last_served, because its fifth parameter, {fifth!r}, has "
+            f"a default. Remove the default to get it, or write `*, {fifth}=...` for a constant"
+        )
+
+
 def freeze(score: Score, name: str) -> Snapshot:
     """A snapshot of a score that is known to compile, with today's values of what it reads."""
     frozen = frozen_function(score, "score", name)
-    fifth = [*signature(score).parameters][4:5]
-    if "last_served" in _taken(score) and fifth and fifth[0] in KEYWORDS:
-        checks.warn(
-            f"score {name} will get last_served as its fifth parameter, {fifth[0]!r}; "
-            f"to get the {fifth[0]}, write `*, {fifth[0]}`"
-        )
+    _warn_of_fifth(score, name)
     try:
         machine_code(frozen)
     except Exception as error:
