@@ -3,6 +3,7 @@ import pickle
 from concurrent.futures import CancelledError
 
 import loky
+import numba
 import numpy as np
 import pytest
 from numba.core.runtime import _nrt_python, rtsys
@@ -241,6 +242,53 @@ def test_a_rule_is_run_on_its_own_scenario_only():
 
     runs = [sl.simulate(SMALL, each, 5000) for each in (sl.compiled_policy(sixth), "d-ssg")]
     assert runs[0].violation(1).value == runs[1].violation(1).value
+
+
+FIRST, SECOND = [0, 0], [0, 1]
+
+
+@numba.njit
+def waiting(queues, user):
+    return queues.length[user] > 0
+
+
+def prefers(queues, rates, assignment):
+    user = (FIRST + SECOND)[1]
+    if waiting(queues, user) and rates[user, 0]:
+        assignment[0] = user
+
+
+def counts_later(queues, rates, assignment):
+    queues.state[0] += 1
+    if queues.state[0] > 5:
+        queues.state[1] = len(FIRST * 2)
+
+
+@pytest.mark.parametrize("rule", [prefers, counts_later])
+@pytest.mark.parametrize("links", [sl.IidChannels(0.5), RATES])
+def test_a_rule_that_means_something_else_when_compiled_is_refused(rule, links):
+    scenario = sl.Scenario(4, sl.PoissonArrivals(0.1), links, 3)
+    with pytest.raises(ValueError, match=r"slot \d+ with length .*Python gives the assignment"):
+        sl.simulate(scenario, own(rule), 1000)
+
+
+def test_a_rule_that_is_slow_in_python_is_checked_on_part_of_its_cell():
+    def cubic(queues, rates, assignment):
+        for _ in range(rates.size * len(rates)):
+            queues.state[0] += 1
+        prefers(queues, rates, assignment)
+
+    with pytest.raises(ValueError, match="Python gives the assignment"):
+        sl.simulate(sl.paper.homogeneous(100), sl.compiled_policy(cubic), 100)
+
+
+def test_a_loop_that_never_ends_on_sampled_queues_does_not_stop_a_run():
+    def stuck_when_long(queues, rates, assignment):
+        while queues.length.max() > 1:
+            queues.state[0] += 1
+        assignment[0] = 0
+
+    assert sl.schedule(sl.compiled_policy(stuck_when_long), [[0]], [[1]]).tolist() == [0]
 
 
 def test_what_a_rule_allocates_is_freed():

@@ -106,6 +106,59 @@ def test_a_fifth_parameter_may_be_a_constant():
     assert sl.schedule(policy, [[5], [0]], [[1], [1]]).tolist() == [1]
 
 
+NEAR, FAR, SINGLE = [0.0, 0.0], [0.0, 6.0], np.array([0.1, 0.7], np.float32)
+
+
+def joined(user, near=NEAR):
+    return (near + FAR)[user % 2]
+
+
+@pytest.mark.parametrize(
+    "score",
+    [
+        lambda u, d, k, r: d + (NEAR + FAR)[u % 2],
+        lambda u, d, k, r: d + (FAR * 2)[u % 2],
+        lambda u, d, k, r: d * 1e6 + joined(u) * (u == 5) / 100,
+        lambda u, d, k, r: d + joined(u) + np.random.random(),  # noqa: NPY002
+        lambda u, d, k, r, *, deadline: d + joined(u) * (deadline == 17),
+    ],
+)
+def test_a_score_that_means_something_else_when_compiled_is_refused(score):
+    scenario = sl.Scenario(6, SMALL.arrivals, SMALL.channels, deadline=17)
+    with pytest.raises(ValueError, match=r"score\(user=.*Python gives .* compiled form gives"):
+        sl.simulate(scenario, sl.greedy_policy(score), 1000)
+
+
+def test_the_refusal_shows_both_values():
+    policy = sl.greedy_policy(lambda u, d, k, r: joined(u))
+    with pytest.raises(ValueError, match=r"user=1, .*gives 0\.0 but the compiled form gives 6\.0"):
+        sl.schedule(policy, [[0], [0]], [[1], [1]])
+
+
+def test_a_score_that_only_python_refuses_warns_and_runs():
+    policy = sl.greedy_policy(lambda u, d, k, r: math.log(d))
+    with pytest.warns(sl.SimlibWarning, match="delay=0.*Python raises ValueError.*-inf"):
+        assert sl.schedule(policy, [[0], [2]], [[1], [1]]).tolist() == [1]
+
+
+def endless_when_late(user, delay, length, throughput):
+    while delay > 9:
+        length = 1 - length
+    return delay + 0 * length
+
+
+@pytest.mark.parametrize(
+    "score",
+    [
+        lambda u, d, k, r: SINGLE[u] * d - k / 10,
+        lambda u, d, k, r: np.exp(d / 7) * (r + 1) ** 3 + np.log1p(k),
+        endless_when_late,
+    ],
+)
+def test_rounding_and_inputs_that_the_run_never_meets_do_not_stop_it(score):
+    assert sl.schedule(sl.greedy_policy(score), [[0], [2]], [[1], [1]]).tolist() == [1]
+
+
 def test_a_score_that_fails_names_slot_queue_and_cause():
     short = np.ones(2)
     for score, cause in (

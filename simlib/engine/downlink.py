@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from simlib.basics import limits
+from simlib.engine.agreement import check_agreement
 from simlib.engine.draws import Draws, Seed, private_modules
 from simlib.engine.driven import Driver
 from simlib.engine.interpreted import Interpreter
@@ -74,6 +75,9 @@ class Downlink:
             policy = replace(policy, function=policy.snapshot.load(stand_ins))
         self.driver = Driver(policy, users, cell.servers, tick, seed) if compiled else None
         self.interpreter = Interpreter(policy, self.deadlines, tick) if given else None
+        self.unchecked = not (policy.built_in or given)
+        # The mean rates of a single slot differ at each call of `schedule`, and make no new cell.
+        self.links = cell.top_rate, isinstance(cell, Scenario) and cell.mean_rates.tobytes()
         self.draws = None if seed is None or policy.built_in else Draws(seed, given)
 
     def pending(self) -> Counts:
@@ -114,6 +118,9 @@ class Downlink:
     ) -> tuple[Counts, Assignments]:
         """Serve a block. Returns W(t) and, with `record`, each slot's assignment."""
         slots = len(block.ends)
+        if slots and self.unchecked:
+            check_agreement(self.policy, self.scoring, self.servers, block, self.links)
+            self.unchecked = False
         self.reserve(len(block.senders))
         max_delay = np.empty(slots, np.int64)
         rows = slots if record or self.interpreter else 0
