@@ -126,15 +126,20 @@ class Run(Displayed):
         """This run's P(W > b) over the baseline's. On one path their common noise cancels."""
         return self.ratio(baseline, "violation", b)
 
-    def _share(self, totals: tuple[Batched, Batched], chosen: list[int], b: int) -> Estimate:
+    def _share(
+        self, totals: tuple[Batched, Batched], chosen: list[int], b: int, frames: bool = False
+    ) -> Estimate:
         evidence = self._evidence_for(chosen)
         # W says nothing about sheltered users, since it may be another user's.
         clump = self._clump if evidence is self._evidence else evidence.relaxation
-        clump *= max(float(totals[1].sum()) / self.slots, self._largest_batch)
+        per_slot = float(totals[1].sum()) / self.slots
+        clump = max(clump * per_slot, 1) if frames else clump * max(per_slot, self._largest_batch)
         return evidence.share(estimates.proportion(*evidence.joined(*totals), clump), chosen, b)
 
     def _packet_share(self, measure: str, chosen: list[int], b: int) -> Estimate:
-        share = self._share(self._totals.of(measure, chosen, b), chosen, b)
+        share = self._share(
+            self._totals.of(measure, chosen, b), chosen, b, measure == "missed_batches"
+        )
         return with_unseen(share, self._unseen(measure, chosen, b), 1)
 
     def _mean(self, measure: str, chosen: list[int]) -> Estimate:
