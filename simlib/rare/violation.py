@@ -3,10 +3,11 @@
 import contextlib
 import functools
 from collections.abc import Generator, Iterable
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from itertools import product
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from simlib.basics import checks
@@ -43,7 +44,8 @@ def checked_point(
 
 def stored_estimate(arrays: Arrays) -> RareEstimate:
     """The estimate in a cached piece, for `simlib.cache.read_piece`."""
-    return RareEstimate(**{name: array.item() for name, array in arrays.items()})
+    arrays = {"advice": np.array("")} | arrays  # which earlier releases did not store
+    return RareEstimate(**{each.name: arrays[each.name].item() for each in fields(RareEstimate)})
 
 
 def _computed(
