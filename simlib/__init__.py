@@ -21,7 +21,7 @@ from simlib.model import (
 from simlib.model.fading import CQI_EFFICIENCY, cqi_rates, fading_channels, sinr_rates, sinr_to_cqi
 from simlib.policies import baseline, compiled_policy, greedy_policy
 from simlib.rare.dimensioning import channels_needed, users_admitted
-from simlib.rare.violation import rare_violation
+from simlib.rare.violation import rare_missed, rare_violation
 from simlib.sweeps import simulate, sweep
 from simlib.theory.floor import violation_floor
 from simlib.theory.rates import rate_upper_bound
@@ -55,6 +55,7 @@ __all__ = [
     "greedy_policy",
     "paper",
     "plots",
+    "rare_missed",
     "rare_violation",
     "rate_upper_bound",
     "read_arrivals",

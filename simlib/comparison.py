@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 import tempfile
 import warnings
 from collections.abc import Iterable
@@ -16,9 +17,12 @@ from simlib.basics import progress as bars
 from simlib.cache import Folder
 from simlib.cells import standard_cells
 from simlib.engine.pieces import plan
-from simlib.estimates import NO_STEADY_STATE, Estimate
+from simlib.estimates import ENOUGH_EPISODES, FEW_EPISODES, NO_STEADY_STATE, OK, Estimate
 from simlib.model import Scenario, Trace
 from simlib.policies import TABLE, Policies, Policy, baseline, resolve_all
+from simlib.rare.points import Point, RareEstimate
+from simlib.rare.splitting import obstacle
+from simlib.rare.violation import RARE_MEASURES, checked_point, rare_estimates
 from simlib.runs import Run, columns, labelled_scenarios
 from simlib.runs.arguments import Users
 from simlib.runs.measures import MEASURES
@@ -26,6 +30,7 @@ from simlib.sweeps import paired_runs, questions
 
 AHEAD, BEHIND, UNDECIDED = "ahead", "behind", "undecided"
 _HIGHER_IS_BETTER = ("throughput", "fairness")
+_AS_RIVAL = "{} as rival"  # apart from the name of any policy that is being compared
 _FINALISTS = 6
 _ROUNDS = (10, 2)  # all rivals run a tenth of the slots, and the finalists half
 
@@ -154,6 +159,11 @@ def _own_cache() -> tempfile.TemporaryDirectory[str]:
     return tempfile.TemporaryDirectory(prefix="simlib-rivals-")
 
 
+def _tuning_seed(seed: int) -> int:
+    """It and the next are not `seed`. It is the same for nearly all, so one tuning serves them."""
+    return 2**40 if seed < 2**40 else 0
+
+
 def _finalists(field: list[Policy], runs: dict[str, Run], asked: _Question) -> list[Policy]:
     """The best few in order. All that tie with the last stay, as when none has missed yet."""
     losses = {name: asked.loss(run) for name, run in runs.items()}
@@ -167,8 +177,7 @@ def _ranked(
     """Each cell's best rivals, the best first, from random numbers other than those of `seed`."""
     field = [rivals(cell, asked.b) for cell in cells]
     where["cache"] = where["cache"] or _own_cache().name
-    # These seeds are the same for nearly every `seed`, so one tuning serves them all.
-    for tuning_seed, divisor in enumerate(_ROUNDS, 2**40 if seed < 2**40 else 0):
+    for tuning_seed, divisor in enumerate(_ROUNDS, _tuning_seed(seed)):
         lengths = [cell.trace_slots or max(slots // divisor, min(slots, 10**4)) for cell in cells]
         plans = [plan(*pair, tuning_seed, None) for pair in zip(cells, lengths, strict=True)]
         with warnings.catch_warnings(), bars.subject("tuning the rivals"):
@@ -179,23 +188,77 @@ def _ranked(
     return field
 
 
-def _row(run: Run, rival: Run, asked: _Question) -> dict[str, Any]:
-    ratio = run.ratio(rival, *asked)
+def _row(found: tuple[Estimate, Estimate], ratio: Estimate, asked: _Question) -> dict[str, Any]:
+    """The columns that follow from a policy's estimate, its rival's, and their ratio."""
     return {
-        "policy": run.policy,
-        **columns(run.measure(*asked)),
-        "rival": rival.policy.removesuffix(" as rival"),
-        "rival_value": rival.measure(*asked).value,
+        **columns(found[0]),
+        "method": getattr(found[0], "method", "plain"),
+        "rival_value": found[1].value,
         "ratio": ratio.value,
         "ratio_low": ratio.low,
         "ratio_high": ratio.high,
         "ratio_status": ratio.status,
         "verdict": asked.verdict(ratio),
-        "measure": asked.measure,
-        "b": asked.b,
-        "slots": run.slots,
-        "seed": run.seed,
     }
+
+
+def _independent_ratio(ours: Estimate, theirs: Estimate) -> Estimate:
+    """The ratio of two separate estimates. On a log scale, their uncertainties add as squares."""
+    doubts = [each.status for each in (ours, theirs) if not each.reliable]
+    if not (ours.low > 0 and theirs.low > 0):
+        return Estimate(math.nan, 0.0, math.inf, status=FEW_EPISODES)
+    value = ours.value / theirs.value
+    below = math.hypot(math.log(ours.value / ours.low), math.log(theirs.high / theirs.value))
+    above = math.hypot(math.log(ours.high / ours.value), math.log(theirs.value / theirs.low))
+    ends = value / math.exp(below), value * math.exp(above)
+    return Estimate(value, *ends, status=doubts[0] if doubts else OK)
+
+
+class _Contest(NamedTuple):
+    """One policy in one cell, and the finalists that are not that policy, the best first."""
+
+    cell: Scenario
+    policy: Policy
+    finalists: list[Policy]
+
+    def judged(self, runs: dict[str, Run], asked: _Question, **rare: Any) -> dict[str, Any]:
+        """Its row: from the paired runs, or from rare-event estimates if they saw too little."""
+        rival = self.finalists[0]
+        ours, theirs = runs[self.policy.name], runs[_AS_RIVAL.format(rival.name)]
+        found = ours.measure(*asked), theirs.measure(*asked)
+        ratio = ours.ratio(theirs, *asked)
+        scarce = [not each.reliable and each.episodes < ENOUGH_EPISODES for each in found]
+        if any(scarce) and rare["seconds"] and ours.steady and self._may_split(asked):
+            if scarce[1]:  # so the tuning cannot have told the finalists apart either
+                tuning = self._rare(self.finalists, asked, _tuning_seed(ours.seed), 0.5, **rare)
+                losses = [(each.status == NO_STEADY_STATE, each.value) for each in tuning]
+                rival = self.finalists[losses.index(min(losses))]
+            own, other = self._rare([self.policy, rival], asked, ours.seed, 0.2, **rare)
+            found, ratio = (own, other), _independent_ratio(own, other)
+        row = {"policy": self.policy.name, "rival": rival.name, **_row(found, ratio, asked)}
+        return row | {
+            "measure": asked.measure,
+            "b": asked.b,
+            "slots": ours.slots,
+            "seed": ours.seed,
+        }
+
+    def _point(self, asked: _Question, seed: int, rel_error: float) -> Point:
+        return checked_point(
+            self.cell, asked.b, seed, rel_error, "auto", asked.measure, asked.users
+        )
+
+    def _may_split(self, asked: _Question) -> bool:
+        if self.cell.trace_slots or asked.measure not in RARE_MEASURES:
+            return False
+        return not obstacle(self._point(asked, 0, 1), self.policy)
+
+    def _rare(
+        self, policies: list[Policy], asked: _Question, seed: int, rel_error: float, **rare: Any
+    ) -> list[RareEstimate]:
+        point = self._point(asked, seed, rel_error)
+        with bars.subject("rare events"):
+            return rare_estimates([(point, policy) for policy in policies], **rare)
 
 
 def compare(
@@ -207,6 +270,7 @@ def compare(
     users: Users = None,
     slots: int = 10**6,
     seed: int = 0,
+    seconds: float = 60.0,
     cache: Folder | None = None,
     executor: Any = None,
     workers: int | None = None,
@@ -237,6 +301,9 @@ def compare(
         The length of the judged run, in a cell without a trace. Tuning grows with it.
     seed : int
         Of the judged run.
+    seconds : float
+        Where the runs see too few misses or violations, rare-event estimates take their place.
+        This is the time allowed for each, and 0 turns them off.
     cache, executor, workers, progress
         As for `sweep`. With no `cache`, the tuning is kept until Python ends.
 
@@ -254,7 +321,7 @@ def compare(
     ['behind']
     """
     chosen, seed = resolve_all(policies), checks.integer("seed", seed)
-    slots = checks.integer("slots", slots, 1)
+    slots, seconds = checks.integer("slots", slots, 1), checks.real("seconds", seconds, 0)
     if cells is None:  # a packet that is dropped would flatter the measures of delay
         cells = standard_cells(drop=str(measure).startswith("missed"))
     labels, listed = zip(*labelled_scenarios(cells), strict=True)
@@ -269,20 +336,22 @@ def compare(
         "workers": workers,
         "progress": progress,
     }
-    pairs, entrants = [], []
-    for cell, best in zip(
-        listed, _ranked(list(tuned_on), asked, slots, seed, **where), strict=True
-    ):
-        picked = [next(each for each in best if not _same(own, each, cell)) for own in chosen]
-        named = {f"{each.name} as rival": each for each in picked}
-        pairs.append(
-            [(own.name, f"{each.name} as rival") for own, each in zip(chosen, picked, strict=True)]
-        )
-        entrants.append(resolve_all([*chosen, *resolve_all(named)]))
-    results = paired_runs(plans, entrants, **where)
-    with bars.subject("judging"), contextlib.closing(results):
-        rows = {
-            index: [_row(runs[own], runs[rival], asked) for own, rival in pairs[index]]
-            for index, runs in results
-        }
-    return Comparison([{"scenario": labels[k], **row} for k in sorted(rows) for row in rows[k]])
+    ranked = _ranked(list(tuned_on), asked, slots, seed, **where)
+    contests = [
+        [
+            _Contest(cell, own, [each for each in best if not _same(own, each, cell)])
+            for own in chosen
+        ]
+        for cell, best in zip(judged_on, ranked, strict=True)
+    ]
+    entrants = []
+    for in_cell in contests:
+        picked = {_AS_RIVAL.format(each.finalists[0].name): each.finalists[0] for each in in_cell}
+        entrants.append(resolve_all([*chosen, *resolve_all(picked)]))
+    with bars.subject("judging"):
+        runs = dict(paired_runs(plans, entrants, **where))
+    return Comparison(
+        {"scenario": label, **contest.judged(runs[index], asked, seconds=seconds, **where)}
+        for index, label in enumerate(labels)
+        for contest in contests[index]
+    )

@@ -62,7 +62,7 @@ def test_higher_throughput_is_better_and_users_can_be_selected():
 
 
 def test_no_verdict_rests_on_too_few_events():
-    table = sl.compare("d-ssg", replace(SMALL, servers=12, deadline=30), slots=5000)
+    table = sl.compare("d-ssg", replace(SMALL, servers=12, deadline=30), slots=5000, seconds=0)
     assert (table.verdict[0], table.ratio_status[0]) == ("undecided", "few episodes")
     assert "too few events" in table.plot().texts[0].get_text()
 
@@ -79,7 +79,7 @@ def test_tuning_and_judging_share_no_random_numbers_and_resume(seed, monkeypatch
 
     monkeypatch.setattr(sweeps, "run_piece", noted)
     asked = {"d-qsg": sl.greedy_policy(lambda user, delay, length, throughput: delay)}, cells
-    table = sl.compare(*asked, slots=4000, seed=seed, cache=tmp_path)
+    table = sl.compare(*asked, slots=4000, seed=seed, cache=tmp_path, seconds=0)
     assert {judged for piece, judged in seen if piece.seed == seed} == {True}
     assert {judged for piece, judged in seen if piece.seed != seed} == {False}
     for piece, judged in seen:
@@ -87,7 +87,7 @@ def test_tuning_and_judging_share_no_random_numbers_and_resume(seed, monkeypatch
             stretch = counts[2000:] if judged else counts[:2000]
             assert np.array_equal(piece.scenario.arrivals.values, stretch)
     seen.clear()
-    assert sl.compare(*asked, slots=4000, seed=seed, cache=tmp_path, workers=1).equals(table)
+    assert sl.compare(*asked, slots=4000, seed=seed, cache=tmp_path, seconds=0).equals(table)
     assert not seen
 
 

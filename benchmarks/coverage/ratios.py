@@ -42,7 +42,7 @@ def estimate(contest: Contest, seed: int) -> tuple[str, sl.Estimate]:
     """One seed's rival, and the ratio to it."""
     asked = {"measure": contest.measure, "b": contest.b, "slots": contest.slots, "seed": seed}
     with warnings.catch_warnings(action="ignore", category=sl.SimlibWarning):
-        table = sl.compare("d-ssg", contest.scenario, **asked, workers=1, progress=False)
+        table = sl.compare("d-ssg", contest.scenario, **asked, seconds=0, workers=1, progress=False)
     row = table.iloc[0]
     return row.rival, sl.Estimate(row.ratio, row.ratio_low, row.ratio_high, status=row.ratio_status)
 

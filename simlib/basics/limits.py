@@ -10,6 +10,7 @@ SLOTS = 10**11
 PATHS = 10**8
 PATH_SLOTS = 2 * 10**9  # one unbroken path: arrival slots are stored in 32 bits
 BACKLOG_BATCHES = 2**26  # waiting (user, arrival slot) pairs, 16 bytes each
+WALKER_BYTES = 2**30  # of the copies of a cell that one worker holds for splitting
 ARRIVAL_TRACE_CELLS = 2**28  # slots x users
 CHANNEL_TRACE_CELLS = 2**31  # slots x users x servers
 FILE_BYTES = 2**30  # of one trace file, and of the text in a gzip file

@@ -13,11 +13,10 @@ from simlib.engine.samplers import Batches
 from simlib.kernels import levels, sampling
 from simlib.kernels.backlog import Counts
 from simlib.kernels.bits import Words
+from simlib.kernels.inputs import JITTER_REACH
 from simlib.kernels.lanes import SHORTS, WIDTH
 from simlib.kernels.weighted import Rates
 from simlib.model import Floats, FrameLaw, Law, Laws
-
-_JITTER_REACH = 8  # deviations; a float's uniform draw goes no further
 
 
 def _aligned(array: NDArray[Any]) -> NDArray[Any]:
@@ -28,7 +27,7 @@ def _aligned(array: NDArray[Any]) -> NDArray[Any]:
     return copy
 
 
-def _alias_row(shares: Floats, width: int) -> tuple[list[float], list[int]]:
+def alias_row(shares: Floats, width: int) -> tuple[list[float], list[int]]:
     """Vose's construction: for each cell, the share that stays, and where the rest goes."""
     mass = np.pad(shares * (width / shares.sum()), (0, width - len(shares))).tolist()
     alias = [int(shares.argmax())] * width
@@ -45,7 +44,7 @@ def _alias_row(shares: Floats, width: int) -> tuple[list[float], list[int]]:
 def _alias_table(law: Law) -> tuple[int, Words, Counts]:
     """A law's row width, each cell's cut, and the state on either side of it."""
     width = 1 << (len(law.values) - 1).bit_length()
-    mass, alias = map(np.array, zip(*(_alias_row(r, width) for r in law.transition), strict=True))
+    mass, alias = map(np.array, zip(*(alias_row(r, width) for r in law.transition), strict=True))
     own = np.broadcast_to(np.minimum(np.arange(width), len(law.values) - 1), alias.shape)
     cuts = (mass.clip(0, 1) * 2.0 ** (64 - levels.CELL_BITS)).astype(np.uint64)
     return width, cuts.ravel(), np.stack([own, alias], axis=-1).ravel()
@@ -145,7 +144,7 @@ class _Frames:
         rows = [(k.period, k.size, k.spread, k.jitter) for k in (kinds[p] for p in laws[1][users])]
         self.period, self.size, self.spread, self.jitter = np.array(rows).T
         self.users, self.rng = users, np.random.Generator(np.random.SFC64(seed))
-        self.reach = math.ceil(_JITTER_REACH * self.jitter.max())
+        self.reach = math.ceil(JITTER_REACH * self.jitter.max())
         self.restart()
 
     def restart(self, slots: int = 4096, phase: Floats | None = None) -> None:
@@ -162,7 +161,7 @@ class _Frames:
         self.made += self.stretch
         who = np.repeat(np.arange(len(first)), stop - first)
         number = np.arange(len(who)) - ((stop - first).cumsum() - stop)[who]
-        shift = self.rng.standard_normal(len(who)).clip(-_JITTER_REACH, _JITTER_REACH)
+        shift = self.rng.standard_normal(len(who)).clip(-JITTER_REACH, JITTER_REACH)
         slot = np.floor(self.phase[who] + number * self.period[who] + shift * self.jitter[who])
         spread = self.spread[who]
         tail = special.ndtr(-0.5 / np.maximum(spread, 1e-300))

@@ -14,6 +14,7 @@ PROBES = 32
 _DRAWS_PER_PATH = 256
 _MOST_FRAMES = 2**22  # in all the draws together
 _FRAMES_PER_USER = 8  # in the stretch that is ranked; a user who sends more is nearly steady
+_MOST_STRATA = 10
 _UNSEEN = 2  # the probe stands for as many of the worst combinations as a run can expect to meet
 
 
@@ -66,12 +67,17 @@ def _peaks(
     return backlog.max(axis=1), times[np.arange(len(times)), backlog.argmax(axis=1)]
 
 
-def clumped_phases(scenario: Scenario, draws: int, paths: int, rng: np.random.Generator) -> Floats:
-    """A row of phases for each probe."""
+def _capacity(scenario: Scenario) -> float:
+    """Roughly the packets a slot that the links have for frames."""
     periods, sizes = _frames(scenario)
     framed, demand = float((sizes / periods).sum()), scenario.arrival_rates
     carried = scenario.servers * float(np.average(scenario.mean_rates, weights=demand))
-    capacity = max(carried - (demand.sum() - framed), 1.1 * framed)
+    return max(carried - (demand.sum() - framed), 1.1 * framed)
+
+
+def clumped_phases(scenario: Scenario, draws: int, paths: int, rng: np.random.Generator) -> Floats:
+    """A row of phases for each probe."""
+    (periods, sizes), capacity = _frames(scenario), _capacity(scenario)
     phases = rng.random((draws, len(periods))) * periods
     backlog, when = _peaks(phases, periods, sizes, capacity)
     chosen = np.argsort(-backlog, kind="stable")[probe_ranks(draws, paths)[0]]
@@ -80,3 +86,38 @@ def clumped_phases(scenario: Scenario, draws: int, paths: int, rng: np.random.Ge
     away = np.abs((worst[0] - peak + periods / 2) % periods - periods / 2)
     worst[0, away.argmax()] = peak % periods[away.argmax()]
     return worst
+
+
+def strata(scenario: Scenario) -> int:
+    """Into how many degrees of clumping the combinations of phases are divided for splitting."""
+    return max(1, min(2 * len(_frames(scenario)[0]) - 1, _MOST_STRATA))
+
+
+def stratified(
+    scenario: Scenario, count: int, each: int, rng: np.random.Generator
+) -> tuple[Floats, Floats, Counts]:
+    """Weighted combinations of phases, `each` from every stratum that is reached, and their strata.
+
+    This is splitting too. Drawing one user's phase afresh keeps the law of the phases, and between
+    such steps the combinations are resampled within their strata, which keeps it as well.
+    """
+    periods, sizes = _frames(scenario)
+    phases, weights = rng.random((each, len(periods))) * periods, np.full(each, 1 / each)
+    stratum, capacity = np.zeros(each, np.int64), _capacity(scenario) if count > 1 else 0
+    for _ in range(30 + 4 * len(periods) if count > 1 else 0):
+        phases, weights = phases.repeat(4, axis=0), weights.repeat(4) / 4
+        user = rng.integers(len(periods), size=len(phases))
+        phases[np.arange(len(phases)), user] = rng.random(len(phases)) * periods[user]
+        # From one frame alone, to all that a few times the usual clump can hold.
+        least, most = sizes.max(), min(sizes.sum(), 6 * np.sqrt(sizes @ sizes))
+        degree = (_peaks(phases, periods, sizes, capacity)[0] - least) / max(most - least, 1e-9)
+        found = np.clip(np.floor(degree * (count - 1) + 1e-9), 0, count - 1).astype(np.int64)
+        picks, totals = [], np.bincount(found, weights)
+        for level in np.flatnonzero(totals):
+            members = np.flatnonzero(found == level)
+            marks = (rng.random() + np.arange(each)) / each * totals[level]
+            picks.append(members[weights[members].cumsum()[:-1].searchsorted(marks, "right")])
+        picked = np.concatenate(picks)
+        phases, stratum = phases[picked], found[picked]
+        weights = totals[stratum] / each
+    return phases, weights, stratum

@@ -105,6 +105,12 @@ class FrameLaw(Law):
         return True
 
     @property
+    def sizes(self) -> Law:
+        """The law of one frame's size."""
+        sizes = _frame_sizes(self.size, self.spread)
+        return Law(sizes.values, sizes.shares[None])
+
+    @property
     def peak(self) -> int:
         """The largest frame."""
         return max(1, round(self.size * (1.5 if self.spread else 1)))
@@ -115,13 +121,17 @@ class FrameLaw(Law):
         return (min(self.spread, 0.3) * self.size) ** 2 / self.period
 
 
+def _frame_sizes(size: float, spread: float) -> Law:
+    if not spread:
+        return Law(np.array([float(max(1, round(size)))]), np.ones((1, 1)))
+    sizes = np.arange(math.floor(size / 2), math.ceil(1.5 * size) + 1)
+    edges = np.clip(np.append(sizes - 0.5, sizes[-1] + 0.5) / size - 1, -0.5, 0.5)
+    return Law(np.maximum(sizes, 1.0), np.diff(special.ndtr(edges / spread))[None])
+
+
 def _frames(period: float, size: float, spread: float, jitter: float) -> FrameLaw:
-    mean = float(max(1, round(size)))
-    if spread:
-        sizes = np.arange(math.floor(size / 2), math.ceil(1.5 * size) + 1)
-        edges = np.clip(np.append(sizes - 0.5, sizes[-1] + 0.5) / size - 1, -0.5, 0.5)
-        shares = np.diff(special.ndtr(edges / spread))
-        mean = float(np.maximum(sizes, 1) @ shares / shares.sum())
+    sizes = _frame_sizes(size, spread)
+    mean = float(sizes.values @ sizes.transition[0] / sizes.transition.sum())
     chain = np.array([mean, 0]), np.array([[1 / period, 1 - 1 / period]])
     return FrameLaw(*chain, period, size, spread, jitter)
 

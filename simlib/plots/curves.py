@@ -21,6 +21,7 @@ _AXES = {
     "servers": "channels",
     "b": "delay threshold $b$ (slots)",
 }
+_METHODS = {"tilted": "importance sampling", "split": "splitting"}
 # A disc behind the policy's own marker, since some markers cannot be filled.
 _TILTED: dict[str, Any] = {"marker": "o", "markersize": 14, "color": "#ffe9a0", "zorder": 1.4}
 
@@ -78,10 +79,14 @@ def _curve(ax: Axes, rows: pd.DataFrame, x: str, text: str, style: dict[str, Any
 
 
 def tilted(ax: Axes, rows: pd.DataFrame, x: str, **style: Any) -> None:
-    """Mark the estimates that come from importance sampling, with a key for the legend."""
-    if "method" in rows and len(rows := rows[(rows["method"] == "tilted") & (rows["value"] > 0)]):
+    """Mark the rare-event estimates, with a key for the legend."""
+    if "method" not in rows:
+        return
+    rows = rows[rows["method"].isin(_METHODS) & (rows["value"] > 0)]
+    if len(rows):
         ax.plot(rows[x], rows["value"], linestyle="none", **_TILTED | style)
-        key(ax, "by importance sampling", **_TILTED | {"markersize": 11})
+        names = " or ".join(_METHODS[each] for each in rows["method"].unique())
+        key(ax, f"by {names}", **_TILTED | {"markersize": 11})
 
 
 def measure(
@@ -98,7 +103,7 @@ def measure(
 
     With `ratio`, the paired ratios to the sweep's baseline. Points that are not reliable are pale
     and unjoined. Where none was seen, an arrow points down from the interval's upper end, once
-    for a run of such points. A disc marks importance sampling. The legend is outside the axes.
+    for a run of such points. A disc marks a rare-event estimate. The legend is outside the axes.
     """
     table, name = _one_measure(table, name)
     checks.choice("x", x, map(str, table.columns))

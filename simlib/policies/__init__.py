@@ -60,7 +60,7 @@ class Policy:
     @property
     def history(self) -> float:
         """The slots over which it averages the past, if it is shown the throughputs."""
-        return self.window if self.rule in (Rule.GREEDY, Rule.COMPILED) else 0
+        return self.window if self.rule in (Rule.GREEDY, Rule.WEIGHTED, Rule.COMPILED) else 0
 
     @property
     def portable(self) -> bool:

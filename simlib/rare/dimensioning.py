@@ -19,7 +19,8 @@ from simlib.estimates import FEW_EPISODES, NO_STEADY_STATE, NO_VIOLATION, OK, Es
 from simlib.model import Scenario, Trace
 from simlib.policies import Policy, PolicyLike, resolve
 from simlib.rare.estimator import UNVERIFIED
-from simlib.rare.violation import checked_point, rare_estimates
+from simlib.rare.points import Point
+from simlib.rare.violation import rare_estimates
 from simlib.runs.arguments import with_deadlines
 from simlib.runs.measures import MEASURES
 from simlib.sweeps import simulate
@@ -156,11 +157,11 @@ def _measured(scenario: Scenario, asked: _Question) -> Estimate:
     """An estimate that is refined only while the target lies inside its interval."""
     if scenario.trace_slots:
         return _replayed(scenario, asked)
-    point = checked_point(scenario, asked.b, asked.seed, asked.rel_error)
-    points = [point._replace(measure=asked.measure, target=asked.target)]
-    if not points[0].untilted:
+    point = Point(scenario, asked.b, asked.seed, asked.rel_error, "auto", asked.measure)
+    points = [point._replace(target=asked.target)]
+    if asked.policy.oldest_first and not points[0].untilted:
         precisions = sorted({max(asked.rel_error, rough) for rough in (0.3, 0.1, 0)}, reverse=True)
-        points = [point._replace(rel_error=each) for each in precisions]
+        points = [points[0]._replace(rel_error=each) for each in precisions]
     for point in points:
         [found] = rare_estimates(
             [(point, asked.policy)], asked.seconds, asked.cache, asked.executor, asked.workers

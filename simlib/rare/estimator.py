@@ -1,4 +1,4 @@
-"""Choose plain or importance sampling for one point, and run it to a precision."""
+"""Choose plain simulation, tilted paths or splitting for one point, and run it to a precision."""
 
 import contextlib
 import functools
@@ -6,7 +6,7 @@ import math
 import time
 from collections.abc import Generator, Iterator
 from dataclasses import asdict, dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.special import logsumexp
@@ -31,22 +31,22 @@ from simlib.estimates import (
     NO_VIOLATION,
     OK,
     ZERO_COUNT_BOUND,
-    Estimate,
     student,
 )
 from simlib.kernels.bits import words
 from simlib.kernels.serve import Rule
-from simlib.model import Floats, Scenario
+from simlib.model import Floats
 from simlib.policies import Policy
+from simlib.rare import splitting
 from simlib.rare.known import impossible
 from simlib.rare.mixture import design
 from simlib.rare.paths import TiltedPaths
+from simlib.rare.points import Point, RareEstimate
 from simlib.rare.tilted import TiltedLaw
 from simlib.runs import Run
-from simlib.runs.arguments import with_deadlines
 from simlib.sweeps.workers import Spread, Task, in_turn
 from simlib.theory.mixing import has_phases
-from simlib.theory.region import overload, relaxation_time, source_memory, urgent_overload
+from simlib.theory.region import overload, relaxation_time, source_memory
 
 VERSION = 4  # raised whenever an estimate changes, so that cached ones are not reused
 UNVERIFIED = "unverified tilt"
@@ -60,64 +60,7 @@ _LONG_PATH = 1000  # slots
 _PATH_WORDS = 2**26  # of links, for one path
 
 
-@dataclass(frozen=True, repr=False)
-class RareEstimate(Estimate):
-    """An Estimate with its diagnostics.
-
-    `method` is "plain", "tilted" or "exact", and `samples` counts slots or paths accordingly. For
-    a tilted estimate, `effective_samples` is (Σw)² / Σw² over the violating paths and
-    `largest_weight` is the share of the estimate that rests on one path.
-    """
-
-    method: str = "plain"
-    samples: int = 0
-    effective_samples: float = math.nan
-    largest_weight: float = math.nan
-
-    @property
-    def rel_error(self) -> float:
-        """The longer side of the interval, as a share of the value."""
-        reach = max(self.high - self.value, self.value - self.low)
-        return reach / self.value if self.value else math.inf if reach else 0.0
-
-    def meets(self, rel_error: float) -> bool:
-        """Whether it is sound and at least this precise."""
-        return self.reliable and self.rel_error <= rel_error
-
-
 _NOTHING = RareEstimate(math.nan, 0.0, 1.0, status=FEW_EPISODES)
-
-
-class Point(NamedTuple):
-    """What is to be estimated. With a policy it fixes the result, unless the time runs out."""
-
-    scenario: Scenario
-    b: int
-    seed: int
-    rel_error: float
-    method: str
-    measure: str = "violation"
-    target: float | None = None  # plain simulation may stop once it is clear of this
-
-    @property
-    def untilted(self) -> str | None:
-        """Why only plain simulation will do, if so."""
-        if self.measure != "violation":
-            return "the tilt estimates P(W > b) alone"
-        reason = self.scenario.beyond_the_paper
-        return reason and f"the tilt is built for the paper's model, and this scenario {reason}"
-
-    @property
-    def overloaded(self) -> bool:
-        """Whether the users who are measured bring more than any policy can carry."""
-        if self.measure == "violation":
-            return bool(overload(self.scenario))
-        return urgent_overload(self.scenario)
-
-    def answered_by(self, estimate: RareEstimate) -> bool:
-        """Whether more time would be wasted."""
-        clear = self.target is not None and not estimate.low <= self.target <= estimate.high
-        return clear or estimate.meets(self.rel_error)
 
 
 @dataclass
@@ -129,6 +72,7 @@ class _Job:
     spread: Spread
     settled: bool = False  # whether the latest plain run saw every backlog forget its past
     ceiling: float = 1.0  # what that run leaves possible
+    relaxation: float = 1.0  # slots, as that run measured it
 
     def timed_tick(self, slots: int) -> None:
         self.tick(slots)
@@ -163,7 +107,6 @@ def _plain(job: _Job) -> Iterator[RareEstimate]:
     first = usual_slots(scenario) // (500 if job.policy.rule == Rule.GIVEN else 20)
     size = least = max(1000, min(first, 5 * 10**8 // (scenario.users * scenario.servers)))
     warmup = min(settling_slots(scenario), 10**8)
-    measured = None if point.measure == "violation" else with_deadlines(scenario, None)
     while True:
         pieces = _more_pieces(
             Piece(scenario, point.seed, stream, warmup, size), least, totals.paths
@@ -175,8 +118,8 @@ def _plain(job: _Job) -> Iterator[RareEstimate]:
         for piece, tally in zip(pieces, job.run(tasks), strict=True):
             totals = totals.plus(piece, tally)
         run = Run(scenario, job.policy, point.seed, totals)
-        seen = run.measure(point.measure, point.b)
-        job.settled = run.mean_queue(measured).reliable
+        seen = run.measure(point.measure, point.b, point.users)
+        job.settled, job.relaxation = run.mean_queue(point.measured_users).reliable, run.relaxation
         # A violation may fill a whole stretch over which the backlog is correlated.
         unseen = ZERO_COUNT_BOUND * (10 * relaxation_time(scenario) + job.point.b) / run.slots
         job.ceiling = min(1.0, max(seen.high, seen.value + unseen)) if job.settled else 1.0
@@ -264,12 +207,49 @@ def _always_stable(policy: Policy) -> bool:
     return policy.oldest_first and (policy.matching, policy.rule) != (Rule.DWM_N, Rule.NONE)
 
 
+def _worth_continuing(job: _Job, seen: RareEstimate) -> bool:
+    """Whether plain simulation may well be done in about the time that splitting would take."""
+    point, python = job.point, job.policy.rule == Rule.GIVEN
+    affordable = usual_slots(point.scenario) * (0.1 if python else 10)
+    needed = seen.samples * (seen.rel_error / point.rel_error) ** 2
+    if seen.episodes < BATCHES / 4:
+        needed = math.inf
+    if point.target:
+        needed = min(needed, 100 * job.relaxation / point.target)
+    return seen.samples < affordable / 50 or max(needed, seen.samples) < affordable
+
+
+def _plain_or_split(job: _Job, plain: Iterator[RareEstimate]) -> Iterator[RareEstimate]:
+    """A plain run first: it may be enough, and it shows whether the queues settle, and how fast."""
+    point, forced = job.point, job.point.method == "split"
+    obstacle = splitting.obstacle(point, job.policy)
+    for rounds, seen in enumerate(plain, 1):
+        if not forced or seen.status == NO_STEADY_STATE:
+            yield seen
+        if (forced or not _worth_continuing(job, seen)) and (job.settled or rounds >= 8):
+            break
+        if obstacle and not _worth_continuing(job, seen):
+            break
+    if not obstacle:
+        yield from splitting.estimates(point, job.policy, job.relaxation, job.run)
+    elif point.measure != "violation" and not point.target:
+        raise ValueError(f"misses are too rare here for plain simulation ({seen}), and {obstacle}")
+    yield from plain  # splitting could not start, or reached no loss
+
+
 def _estimates(job: _Job) -> Iterator[RareEstimate]:
     scenario, policy, plain = job.point.scenario, job.policy, _plain(job)
     auto = job.point.method == "auto"
     may_yield, seen = auto and not has_phases(scenario), _NOTHING
-    if job.point.method == "plain" or job.point.untilted:
+    splittable = auto and not splitting.obstacle(job.point, policy)
+    if job.point.method == "plain":
         yield from plain
+    if (
+        job.point.method == "split"
+        or job.point.untilted
+        or (splittable and not policy.oldest_first)
+    ):
+        yield from _plain_or_split(job, plain)
     if may_yield or not _always_stable(policy):
         # Other policies may be unstable, or violate in ways that the tilt does not seek.
         for _ in range(1 if _always_stable(policy) else 8):
@@ -289,9 +269,11 @@ def _estimates(job: _Job) -> Iterator[RareEstimate]:
     ):
         yield (seen := next(plain))
         may_yield &= not seen.reliable
+    trusted = complete and (_always_stable(policy) or (policy.oldest_first and job.settled))
+    if splittable and not (trusted or seen.reliable):
+        yield from _plain_or_split(job, plain)
     if auto and (seen.reliable or (may_yield and not complete)):
         yield from plain
-    trusted = complete and (_always_stable(policy) or (policy.oldest_first and job.settled))
     if (yield from _tilted(job, paths, trusted, may_yield)):
         yield from plain
 
@@ -313,13 +295,18 @@ def _estimate(job: _Job) -> RareEstimate:
     if job.point.overloaded:
         low = float(job.point.measure == "violation")  # some users may still be in time
         return RareEstimate(1.0, low, 1.0, 0.0, NO_STEADY_STATE, method="exact")
+    scenario = job.point.scenario
+    dropped_first = scenario.always_drops and job.point.b >= scenario.deadlines.max()
+    if job.point.measure == "violation" and dropped_first:
+        return RareEstimate(0.0, 0.0, 0.0, 0.0, method="exact")
     latest: dict[str, RareEstimate] = {}
     with contextlib.suppress(TimeoutError):
         for found in _estimates(job):
             if found.meets(job.point.rel_error):
                 return found
             known = found if found.reliable else _widened(job, [found])
-            if job.point.target is not None and job.point.answered_by(known):
+            early = found.method == "split" and not found.reliable  # a few more replicas mend that
+            if job.point.target is not None and not early and job.point.answered_by(known):
                 return known
             assured = _always_stable(job.policy) and job.point.scenario.top_rate == 1
             assured &= not overload(job.point.scenario)

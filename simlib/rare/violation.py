@@ -1,8 +1,8 @@
-"""`rare_violation` and `rare_sweep`: check the points, and fetch or compute each estimate."""
+"""`rare_violation`, `rare_missed` and `rare_sweep`: check points, and fetch or compute each."""
 
 import contextlib
 import functools
-from collections.abc import Generator, Iterable
+from collections.abc import Generator, Iterable, Mapping
 from dataclasses import asdict, fields
 from itertools import product
 from typing import Any
@@ -15,31 +15,72 @@ from simlib.basics.progress import progress_bar
 from simlib.cache import Arrays, Cache, Folder, key_of, policy_key
 from simlib.engine.downlink import ignore
 from simlib.estimates import NO_STEADY_STATE
+from simlib.kernels.serve import Rule
 from simlib.model import Scenario
 from simlib.policies import Policies, Policy, PolicyLike, resolve, resolve_all
 from simlib.rare import estimator
-from simlib.rare.estimator import UNVERIFIED, Point, RareEstimate, measure
+from simlib.rare.estimator import UNVERIFIED
+from simlib.rare.points import Point, RareEstimate
+from simlib.rare.splitting import obstacle
 from simlib.runs import checked_thresholds, labelled_scenarios
+from simlib.runs.arguments import Users, with_deadlines
 from simlib.sweeps.workers import Task, checked_executor, checked_workers, run_tasks, spreading
 from simlib.theory.region import overload
 
 Case = tuple[Point, Policy]
 
 
+RARE_MEASURES = ("violation", "missed", "missed_batches")
+
+
 def checked_point(
-    scenario: Scenario, b: int, seed: int, rel_error: float, method: str = "auto"
+    scenario: Scenario,
+    b: int | None,
+    seed: int,
+    rel_error: float,
+    method: str = "auto",
+    measure: str = "violation",
+    users: Users = None,
 ) -> Point:
-    """A Point from a caller's arguments."""
+    """A Point from a caller's arguments. A missed share takes `users`, and no b."""
     checks.instance("scenario", scenario, Scenario)
-    if scenario.trace_slots or method == "tilted":
-        scenario.models("rare_violation" if scenario.trace_slots else "tilting")
+    if scenario.trace_slots:
+        raise ValueError(
+            "a rare-event estimate needs models, but this scenario holds a trace, which has no "
+            "rarer events than it recorded. Replay it with simulate, or let fit_arrivals turn "
+            "recorded arrivals into a model"
+        )
+    methods, chosen = ["auto", "plain", "split"], None
+    if checks.choice("measure", measure, RARE_MEASURES) == "violation":
+        methods.append("tilted")
+        if users is not None:
+            raise ValueError("violation is a measure of the whole cell, so it takes no users")
+    elif b is not None:
+        raise ValueError(f"{measure} goes by the scenario's deadlines, so it takes no threshold")
+    else:
+        chosen = tuple(with_deadlines(scenario, users))
+        b = min(int(scenario.deadlines[list(chosen)].max()), 10**6)
+    if checks.choice("method", method, methods) == "tilted":
+        scenario.models("tilting")
     return Point(
         scenario,
         checks.integer("b", b, 0, 10**6),
         checks.integer("seed", seed),
         checks.positive("rel_error", rel_error, 1),
-        checks.choice("method", method, ("auto", "plain", "tilted")),
+        method,
+        measure,
+        users=chosen,
     )
+
+
+def _refuse_hopeless(point: Point, policy: Policy) -> None:
+    """Refuse at once what only splitting could estimate, if it cannot."""
+    policy.check_links(point.scenario.top_rate)
+    # A Python policy may miss often enough for plain simulation, so it is given a short try.
+    missed = point.measure != "violation" and policy.rule != Rule.GIVEN and not point.target
+    needs_splitting = point.method == "split" or (point.method == "auto" and missed)
+    if needs_splitting and not point.overloaded and (reason := obstacle(point, policy)):
+        raise ValueError(f'{reason}. If losses are not rare, method="plain" will do')
 
 
 def stored_estimate(arrays: Arrays) -> RareEstimate:
@@ -81,7 +122,7 @@ def rare_estimates(
     seconds = checks.positive("seconds", seconds)
     executor, workers = checked_executor(executor), checked_workers(workers)
     for point, policy in cases:
-        policy.check_links(point.scenario.top_rate)
+        _refuse_hopeless(point, policy)
     if not all(policy.portable for _, policy in cases):
         executor, workers = None, 1
     store = None if cache is None else Cache(cache)
@@ -100,7 +141,7 @@ def rare_estimates(
     missing.sort(key=lambda index: -cases[index][0].scenario.users)
     tasks = [
         Task(
-            functools.partial(measure, cases[index][0], seconds),
+            functools.partial(estimator.measure, cases[index][0], seconds),
             [cases[index][1]],
             1,
             cases[index][0].scenario,
@@ -116,7 +157,7 @@ def rare_estimates(
     return [found[index] for index in range(len(cases))]
 
 
-def _warn_if_short(point: Point, policy: Policy, estimate: RareEstimate) -> None:
+def warn_if_short(point: Point, policy: Policy, estimate: RareEstimate) -> None:
     scenario, wanted = point.scenario, point.rel_error
     if estimate.meets(wanted):
         return
@@ -132,10 +173,22 @@ def _warn_if_short(point: Point, policy: Policy, estimate: RareEstimate) -> None
         caveat += f"; {estimate.advice}" if estimate.advice else ""
     else:
         caveat = f"the time ran out at ±{estimate.rel_error:.1%}, short of ±{wanted:.1%}"
-    if point.untilted:
-        caveat += f". It was simulated plainly: {point.untilted}"
-    where = f"{policy.name!r}, {scenario.users} users, {scenario.servers} servers, b = {point.b}"
-    checks.warn(f"P(W > b) for {where}: {caveat}")
+    if (
+        estimate.method == "plain"
+        and point.method == "auto"
+        and (reason := obstacle(point, policy))
+    ):
+        caveat += f". It was simulated plainly: {reason}"
+    what = f"P(W > {point.b})" if point.measure == "violation" else "the missed share"
+    where = f"{policy.name!r}, {scenario.users} users, {scenario.servers} servers"
+    checks.warn(f"{what} for {where}: {caveat}")
+
+
+def _one_estimate(point: Point, policy: PolicyLike, *options: Any) -> RareEstimate:
+    case = point, resolve(policy)
+    [estimate] = rare_estimates([case], *options)
+    warn_if_short(*case, estimate)
+    return estimate
 
 
 def rare_violation(
@@ -152,29 +205,113 @@ def rare_violation(
     workers: int | None = None,
     progress: bool = True,
 ) -> RareEstimate:
-    """P(W > b), however small, with a 95% interval within ±`rel_error` of the value.
+    """P(W > b), however small: the share of slots in which some packet has waited over b slots.
 
-    A short plain run decides: if it sees enough violations it is continued, and otherwise paths
-    are drawn from a mixture of tilted laws and weighted. `method` ("plain" or "tilted") forces
-    the choice. Rates, drops and other traffic have no tilt, so for them `method` comes back as
-    "plain". A warning says so if `seconds` run out first or the estimate is not sound, and the
-    interval of an unsound one spans all that is still possible. The result depends on `seed` alone
-    unless the time runs out. `cache` is a folder that keeps the estimates which came with no
-    warning. The last three keywords are those of `sweep`, and change no number.
+    A short plain run comes first, and is continued if it sees enough violations. Otherwise a policy
+    that serves the oldest packets first, in the paper's model, gets tilted paths. Any other
+    built-in policy, score or compiled rule, in any model, gets splitting.
+
+    Parameters
+    ----------
+    scenario : Scenario
+        It may hold no trace.
+    policy : policy
+    b : int
+        The delay threshold, in slots.
+    seed : int
+        It alone fixes the result, unless the time runs out.
+    rel_error : float
+        The work stops once the 95% interval is within this share of the value.
+    seconds : float
+        The time allowed. A warning says so if it runs out first.
+    method : str
+        "auto", or one of "plain", "tilted" and "split" to force the choice.
+    cache : path, optional
+        A folder that keeps the estimates which came with no warning.
+    executor, workers, progress
+        As for `sweep`. They change no number.
+
+    Returns
+    -------
+    RareEstimate
+        An Estimate that also says its `method`. If it is not sound there is a warning, and its
+        interval spans all that is still possible.
+
+    Examples
+    --------
+    >>> from simlib import paper
+    >>> found = rare_violation(paper.homogeneous(100), "d-ssg", 4, rel_error=0.3)
+    >>> found.method, f"{found.value:.0e}"
+    ('tilted', '1e-07')
     """
-    case = checked_point(scenario, b, seed, rel_error, method), resolve(policy)
-    [estimate] = rare_estimates([case], seconds, cache, executor, workers, progress)
-    _warn_if_short(*case, estimate)
-    return estimate
+    point = checked_point(scenario, b, seed, rel_error, method)
+    return _one_estimate(point, policy, seconds, cache, executor, workers, progress)
+
+
+def rare_missed(
+    scenario: Scenario,
+    policy: PolicyLike,
+    users: Users = None,
+    seed: int = 0,
+    rel_error: float = 0.1,
+    seconds: float = 60.0,
+    *,
+    batches: bool = False,
+    method: str = "auto",
+    cache: Folder | None = None,
+    executor: Any = None,
+    workers: int | None = None,
+    progress: bool = True,
+) -> RareEstimate:
+    """The share of packets that miss their deadline, however small.
+
+    A short plain run comes first, and is continued if it sees enough misses. Otherwise the estimate
+    is made by splitting, which takes any built-in policy, score or compiled rule.
+
+    Parameters
+    ----------
+    scenario : Scenario
+        Some of its users have a deadline. It may hold no trace.
+    policy : policy
+    users : int, list or slice, optional
+        Whose packets count. The default is all users with a deadline.
+    batches : bool
+        Count batches or frames instead: one is missed if any of its packets is.
+    method : str
+        "auto", or "plain" or "split" to force the choice.
+    seed, rel_error, seconds, cache, executor, workers, progress
+        As for `rare_violation`.
+
+    Returns
+    -------
+    RareEstimate
+        As for `rare_violation`.
+
+    Examples
+    --------
+    A lone packet is missed only if its 30 links are all OFF, which has chance 2^-30.
+
+    >>> from simlib import IidArrivals, IidChannels
+    >>> cell = Scenario(1, IidArrivals(1, 0.5), IidChannels(0.5), 30, deadline=0, drop=True)
+    >>> round(rare_missed(cell, "edf").value * 2**30)
+    1
+    """
+    checks.instance("batches", batches, bool)
+    measure = "missed_batches" if batches else "missed"
+    point = checked_point(scenario, None, seed, rel_error, method, measure, users)
+    return _one_estimate(point, policy, seconds, cache, executor, workers, progress)
 
 
 def rare_sweep(
     scenarios: Scenario | Iterable[Scenario],
     policies: Policies,
-    thresholds: int | Iterable[int],
+    thresholds: int | Iterable[int] | None = None,
     seed: int = 0,
     rel_error: float = 0.1,
     *,
+    measure: str | None = None,
+    users: Users = None,
+    method: str = "auto",
     seconds: float = 60.0,
     cache: Folder | None = None,
     executor: Any = None,
@@ -183,13 +320,16 @@ def rare_sweep(
 ) -> pd.DataFrame:
     """`rare_violation` for every scenario, policy and threshold, as a tidy table.
 
-    `seconds` is the budget of each estimate. The last four keywords are those of `sweep`.
+    With no thresholds it is `rare_missed` for `users`, or with `measure="missed_batches"` that for
+    batches. `seconds` is the budget of each estimate. The last four keywords are those of `sweep`.
     """
-    chosen, wanted = resolve_all(policies), checked_thresholds(thresholds)
+    wanted: Any = [None] if thresholds is None else checked_thresholds(thresholds)
+    measure = measure or ("missed" if thresholds is None else "violation")
     return rare_table(
-        product(labelled_scenarios(scenarios), chosen, wanted),
+        product(labelled_scenarios(scenarios), resolve_all(policies), wanted),
         seed,
         rel_error,
+        {"method": method, "measure": measure, "users": users},
         seconds=seconds,
         cache=cache,
         executor=executor,
@@ -202,18 +342,24 @@ def rare_table(
     points: Iterable[tuple[tuple[str, Scenario], Policy, int]],
     seed: int,
     rel_error: float,
+    asked: Mapping[str, Any] | None = None,
     **options: Any,
 ) -> pd.DataFrame:
-    """A row for each labelled scenario, policy and threshold; `options` are `rare_estimates`'."""
+    """A row for each labelled scenario, policy and threshold.
+
+    `asked` are keywords of `checked_point`, and `options` of `rare_estimates`.
+    """
     labels, cases = [], []
     for (label, scenario), policy, b in points:
         labels.append(label)
-        cases.append((checked_point(scenario, b, seed, rel_error), policy))
+        cases.append((checked_point(scenario, b, seed, rel_error, **asked or {}), policy))
     estimates, rows = rare_estimates(cases, **options), []
     for label, (point, policy), estimate in zip(labels, cases, estimates, strict=True):
-        _warn_if_short(point, policy, estimate)
+        warn_if_short(point, policy, estimate)
         scenario = point.scenario
         row = {"scenario": label, "policy": policy.name, "users": scenario.users}
         row |= {"servers": scenario.servers, "b": point.b, **asdict(estimate), "seed": seed}
-        rows.append(row)
+        rows.append(
+            row if point.measure == "violation" else row | {"b": None, "measure": point.measure}
+        )
     return pd.DataFrame(rows).drop(columns="advice")

@@ -36,6 +36,7 @@ class Run(Displayed):
     correlation in time. `users` selects one user or several; the default is all.
 
     `arrived`, `served`, `dropped` and `queued` count packets over the whole run, warm-up included.
+    `relaxation` is roughly the slots over which the backlog is correlated.
     """
 
     def __init__(self, scenario: Scenario, policy: Policy, seed: int, totals: Totals) -> None:
@@ -47,6 +48,7 @@ class Run(Displayed):
         self._probe = BatchTotals(scenario, totals.probe) if totals.probe else None
         self._evidence = Evidence(scenario, totals)
         self.growing, self.steady = self._evidence.growing, self._evidence.steady
+        self.relaxation = self._evidence.relaxation
         self.slots = int(tally.slots.sum())
         self.arrived, self.served, self.queued = tally.packets[:3].tolist()
         self.dropped = int(tally.packets[3:].sum())

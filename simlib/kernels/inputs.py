@@ -1,0 +1,273 @@
+"""One slot's arrivals and links for one walker, from the true law or from a tilted one.
+
+A tilted draw makes the arrivals larger, or the links of one user or of all worse, or both. The
+draws that a tilt makes far likelier are called *extreme*. `walkers` takes those from the tilted law
+alone, and all others from the true law alone.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from simlib.kernels.backlog import Counts, signed
+from simlib.kernels.bits import ONE, ZERO, Words
+from simlib.kernels.jit import inline, short_loop
+from simlib.kernels.lanes import WIDTH, store
+from simlib.kernels.levels import CELL_BITS
+from simlib.kernels.sampling import next_draw, resume, suspend
+from simlib.kernels.serve import Block
+from simlib.kernels.weighted import Floats
+
+Rows = NDArray[np.uint8]
+
+# How far each level of tilt departs from the true law, as a relative entropy in nats: for all
+# arrivals together, and for one user's links. Level 0 is the true law.
+ARRIVAL_TILTS, LINK_TILTS = (0, 4, 10, 18), (0, 1, 4, 10, 18)
+_ARRIVAL_LEVELS, _LINK_LEVELS = len(ARRIVAL_TILTS), len(LINK_TILTS)
+# The mixture. Links are left alone, tilted for all at level 1 or 2, or for one user at 2, 3 or 4.
+_ARRIVAL_CHANCES = (0.4, 0.25, 0.2, 0.15)
+_UNTILTED, _ALL_USERS, _ONE_USER = 0.3, 0.125, 0.15
+JITTER_REACH = 8  # deviations; a float's uniform draw goes no further
+
+
+class Tables(NamedTuple):
+    """The laws of the arrivals, or of the links, with an alias table for each level of tilt.
+
+    A chain is in a *row*: its last state if its law has memory, and otherwise 0.
+    """
+
+    law: Counts  # of each user
+    remembers: Counts  # by law: 1 if it has memory
+    values: Counts  # law x state
+    cuts: Words  # law x level x row x cell
+    aliases: NDArray[np.uint16]
+    tilts: Floats  # law x level: a state's chance is multiplied by exp(tilt x value)
+    log_norms: Floats  # law x row x level: and divided by the exponential of this
+
+
+class Inputs(NamedTuple):
+    """What is needed to draw a slot, and what is known of the last draw."""
+
+    arrivals: Tables
+    links: Tables
+    servers: int
+    every_link: bool  # whether the links of empty queues must be drawn too
+    fixed_links: bool  # whether no link ever changes, so that the block holds them already
+    period: Floats  # by user: of its frames, or 0
+    jitter: Floats
+    generator: Words
+    words: Words  # random words, of which the first `unused[0]` are still to be used
+    unused: Counts
+    candidates: Counts  # the users whose links may be tilted
+    capacity: Counts  # by user: the sum of its rates
+    log_ratios: Floats  # (candidates + 2) x level: tilted over true; then all's, then the arrivals'
+
+
+class Sources(NamedTuple):
+    """The state of a walker's arrivals and links. Each array has a row for each walker."""
+
+    arrivals: Rows
+    links: Rows
+    due: Floats  # by user, if any sends frames: the slots until its next frame's nominal time
+    early: Words  # a bit for that frame and for each later one that has come already
+
+
+@inline
+def _take(inputs: Inputs, count: int) -> int:
+    """Reserve random words, and say where they start."""
+    if inputs.unused[0] < count:
+        rng = resume(inputs.generator)
+        for start in range(0, len(inputs.words), WIDTH):
+            draw, rng = next_draw(rng)
+            store(inputs.words, start, draw)
+        suspend(inputs.generator, rng)
+        inputs.unused[0] = len(inputs.words)
+    inputs.unused[0] -= count
+    return int(inputs.unused[0])
+
+
+@inline
+def uniform(inputs: Inputs) -> float:
+    """A random number in [0, 1)."""
+    return float(inputs.words[_take(inputs, np.int64(1))] >> np.uint64(11)) * 2.0**-53
+
+
+@inline
+def _state(tables: Tables, law: Any, level: Any, row: Any, word: Any) -> Any:
+    cell = word & np.uint64(tables.cuts.shape[3] - 1)
+    alias = np.uint64(tables.aliases[law, level, row, cell])
+    return cell if word >> np.uint64(CELL_BITS) < tables.cuts[law, level, row, cell] else alias
+
+
+@inline
+def _frames(inputs: Inputs, old: Sources, parent: int, new: Sources, child: int, user: int) -> int:
+    """How many of a user's frames come in this slot, each by its chance given that it has not."""
+    period, spread = inputs.period[user], inputs.jitter[user] * math.sqrt(2)
+    due, early, count, bit = old.due[parent, user], old.early[parent, user], 0, ONE
+    nominal, reach = due, JITTER_REACH * inputs.jitter[user]
+    while nominal - reach < 1:
+        if not early & bit and (
+            nominal + reach < 1
+            or uniform(inputs) * math.erfc(-nominal / spread) >= math.erfc((1 - nominal) / spread)
+        ):
+            early, count = early | bit, count + 1
+        nominal, bit = nominal + period, bit << ONE
+    while early & ONE:
+        due, early = due + period, early >> ONE
+    new.due[child, user], new.early[child, user] = due - 1, early
+    return count
+
+
+@inline
+def _draw_arrivals(
+    inputs: Inputs, old: Sources, parent: int, new: Sources, child: int, level: int, block: Block
+) -> None:
+    tables, listed, total = inputs.arrivals, 0, 0
+    ratios = inputs.log_ratios[-1]
+    for each in range(_ARRIVAL_LEVELS):
+        ratios[each] = 0
+    for user in range(len(tables.law)):
+        law, row = np.uint64(tables.law[user]), old.arrivals[parent, user]
+        batches = _frames(inputs, old, parent, new, child, user) if inputs.period[user] else 1
+        new.arrivals[child, user] = 0
+        for _ in range(batches):
+            short_loop()
+            word = inputs.words[np.uint64(_take(inputs, np.int64(1)))]
+            state = _state(tables, law, np.uint64(level), row, word)
+            new.arrivals[child, user] = signed(state) * tables.remembers[law]
+            size, at = tables.values[law, state], np.uint64(listed)
+            block.senders[at], block.sizes[at] = user, size
+            listed, total = listed + (size > 0), total + size
+            for each in range(1, _ARRIVAL_LEVELS):
+                ratios[each] -= tables.log_norms[law, row, each]
+    for each in range(1, _ARRIVAL_LEVELS):
+        ratios[each] += tables.tilts[0, each] * total
+    block.ends[0] = listed
+
+
+@inline
+def _draw_links(
+    inputs: Inputs, user: int, level: int, was: Rows, now: Rows, block: Block, ratios: Floats
+) -> None:
+    tables, servers = inputs.links, inputs.servers
+    law, tilt, total = np.uint64(tables.law[user]), np.uint64(level), 0
+    start, first, rates = _take(inputs, servers), user * servers, block.rates[0]
+    if tables.remembers[law]:
+        for each in range(1, _LINK_LEVELS):
+            ratios[each] = 0
+        for server in range(servers):
+            link = np.uint64(first + server)
+            state = _state(tables, law, tilt, was[link], inputs.words[np.uint64(start + server)])
+            for each in range(1, _LINK_LEVELS):
+                ratios[each] -= tables.log_norms[law, was[link], each]
+            now[link], rates[link] = state, tables.values[law, state]
+            total += tables.values[law, state]
+    else:
+        for each in range(1, _LINK_LEVELS):
+            ratios[each] = -servers * tables.log_norms[law, 0, each]
+        for server in range(servers):
+            short_loop()
+            state = _state(tables, law, tilt, ZERO, inputs.words[np.uint64(start + server)])
+            rates[np.uint64(first + server)] = tables.values[law, state]
+            total += tables.values[law, state]
+    for each in range(1, _LINK_LEVELS):
+        ratios[each] += tables.tilts[law, each] * total
+    inputs.capacity[user] = total
+    words = block.links.shape[1] // len(tables.law)  # none, unless the policy reads bits
+    for word in range(words):
+        bits = ZERO
+        for server in range(64 * word, min(64 * word + 64, servers)):
+            bits |= np.uint64(rates[np.uint64(first + server)]) << np.uint64(server & 63)
+        block.links[0, user * words + word] = bits
+
+
+@inline
+def _choose_arrival_level(inputs: Inputs) -> int:
+    level, left = 0, uniform(inputs)
+    while level < _ARRIVAL_LEVELS - 1 and left >= _ARRIVAL_CHANCES[level]:
+        level, left = level + 1, left - _ARRIVAL_CHANCES[level]
+    return level
+
+
+@inline
+def _choose_link_tilt(inputs: Inputs, count: int) -> tuple[int, int]:
+    """A level, and the one candidate that it is for, or -1 for all."""
+    left = uniform(inputs) - _UNTILTED
+    if left < 2 * _ALL_USERS:
+        return (0 if left < 0 else 1 + int(left / _ALL_USERS)), -1
+    level = min(2 + int((left - 2 * _ALL_USERS) / _ONE_USER), _LINK_LEVELS - 1)
+    return level, int(uniform(inputs) * count)
+
+
+@inline
+def draw_slot(
+    inputs: Inputs,
+    old: Sources,
+    parent: int,
+    new: Sources,
+    child: int,
+    lengths: Counts,
+    tilted: bool,
+    block: Block,
+) -> int:
+    """Fill a block of one slot, after the queue `lengths`. Returns the number of candidates."""
+    level = _choose_arrival_level(inputs) if tilted else 0
+    _draw_arrivals(inputs, old, parent, new, child, level, block)
+    if inputs.fixed_links:
+        return 0
+    users, count, sender = len(lengths), 0, 0
+    for user in range(users):
+        matters = lengths[user] > 0 or inputs.links.remembers[inputs.links.law[user]] > 0
+        while sender < block.ends[0] and block.senders[sender] == user:
+            matters, sender = True, sender + 1
+        inputs.candidates[np.uint64(count)] = user
+        count += matters
+        if inputs.every_link and not matters:
+            unread = inputs.log_ratios[-2]
+            _draw_links(
+                inputs, user, np.int64(0), old.links[parent], new.links[child], block, unread
+            )
+    level, victim = _choose_link_tilt(inputs, count) if tilted else (0, -1)
+    together = inputs.log_ratios[-2]
+    together[1] = together[2] = 0
+    for place in range(count):
+        own, ratios = level if victim < 0 or victim == place else 0, inputs.log_ratios[place]
+        user = inputs.candidates[place]
+        _draw_links(inputs, user, own, old.links[parent], new.links[child], block, ratios)
+        together[1] += ratios[1]
+        together[2] += ratios[2]
+    return count
+
+
+@inline
+def log_largest_term(inputs: Inputs, count: int) -> float:
+    """The logarithm of the largest term of `mixture_ratio`, which is far cheaper."""
+    ratios, arrivals, links = inputs.log_ratios, -math.inf, 0.0
+    for level in range(_ARRIVAL_LEVELS):
+        arrivals = max(arrivals, math.log(_ARRIVAL_CHANCES[level]) + ratios[-1, level])
+    if count:
+        alone = -math.inf
+        for place in range(count):
+            short_loop()
+            alone = max(alone, ratios[place, 2], ratios[place, 3], ratios[place, 4])
+        together = math.log(_ALL_USERS) + max(ratios[-2, 1], ratios[-2, 2])
+        links = max(math.log(_UNTILTED), together)
+        if alone > links:  # else it cannot matter, and the logarithm is spared
+            links = max(links, alone + math.log(_ONE_USER / count))
+    return arrivals + links
+
+
+@inline
+def mixture_ratio(inputs: Inputs, count: int) -> float:
+    """How much likelier the last draw is under the mixture of tilts than under the true law."""
+    ratios, arrivals, links = inputs.log_ratios, 0.0, 1.0
+    for level in range(_ARRIVAL_LEVELS):
+        arrivals += _ARRIVAL_CHANCES[level] * math.exp(ratios[-1, level])
+    if count:
+        links = _UNTILTED + _ALL_USERS * (math.exp(ratios[-2, 1]) + math.exp(ratios[-2, 2]))
+        for place in range(count):
+            for level in range(2, _LINK_LEVELS):
+                links += _ONE_USER / count * math.exp(ratios[place, level])
+    return arrivals * links

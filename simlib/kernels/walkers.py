@@ -1,0 +1,280 @@
+"""Weighted-ensemble splitting (Huber and Kim 1996): advance many weighted copies of a system.
+
+A walker is stored without an engine of its own. For each slot it is loaded into one shared set of
+queues, served by the engine's kernel, and stored again.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from simlib.kernels.backlog import END, FIRST, NOW, Backlog, Counts, Indices, append
+from simlib.kernels.deadlines import Deadlines
+from simlib.kernels.drive import Desk, drive
+from simlib.kernels.greedy import SENT, Scoring, head_delay
+from simlib.kernels.inputs import (
+    Inputs,
+    Sources,
+    draw_slot,
+    log_largest_term,
+    mixture_ratio,
+    uniform,
+)
+from simlib.kernels.jit import inline, kernel, short_loop
+from simlib.kernels.serve import Assignments, Block, serve
+from simlib.kernels.servers import Pool
+from simlib.kernels.weighted import Floats, Rates, Weights
+
+TILTED_EVERY = 2  # one parent in so many has a tilted child as well
+_EXTREME = math.log(4 * TILTED_EVERY)  # so a tilted child takes at most a quarter of the weight
+_COMMON = 1e-3  # a bin with this share of the weight needs no splitting to be reached
+VIOLATION = -1  # as the row of the misses to count: none, but the slots with W > b
+
+# The engine's own slot loops, compiled into `advance`: a call would copy some 400 words.
+_serve, _drive = inline(serve.py_func), inline(drive.py_func)
+
+
+class Walkers(NamedTuple):
+    """Whole systems between two slots, a row for each."""
+
+    weight: Floats
+    bin: Counts
+    stratum: Counts  # how its frames clump, which never changes
+    climb: Counts  # the slots since it was last in a common bin
+    ends: Counts  # walker k's batches are rows ends[k] to ends[k + 1] of `batches`
+    batches: Indices  # user, age, packets; in the order of the log
+    throughput: Floats
+    last_served: Counts  # by user, then the packets sent in all
+    rule_state: NDArray[np.uint8]
+    sources: Sources
+
+
+class Bins(NamedTuple):
+    """What is lost, and how near a walker is to losing it.
+
+    A bin is a stratum, a depth of fade, a kind of user with the share of its delay budget that the
+    most urgent queue has spent, and a level of backlog.
+    """
+
+    counted: int  # the row of Deadlines.missed, or VIOLATION
+    limits: Counts  # by user: the longest delay that is no loss, or -1 if it is not measured
+    kinds: Counts
+    shape: tuple[int, int, int, int, int]  # the number of values of each of the five
+    levels_per_packet: Floats  # by user, of backlog
+    outlook: Floats  # law x row of arrivals: the packets to come, beyond the mean
+    fade_start: Floats  # by user: the capacity below which it is in a fade
+    fade_step: Floats
+
+
+class Parents(NamedTuple):
+    """The walkers that go on, each as often as it was picked, and the working space of picking."""
+
+    walker: Counts
+    weight: Floats
+    in_bin: Floats  # by bin: its weight
+    to_next: Floats  # by bin: the weight still to pass before its next pick
+
+
+@inline
+def _copy(target: Any, source: Any, count: int) -> None:
+    for index in range(count):
+        target[np.uint64(index)] = source[np.uint64(index)]
+
+
+@inline
+def _load_queues(walkers: Walkers, k: int, backlog: Backlog, deadlines: Deadlines) -> None:
+    for user in range(len(backlog.length)):
+        backlog.length[user] = 0
+    first, count = walkers.ends[k], walkers.ends[k + 1] - walkers.ends[k]
+    for at in range(count):
+        short_loop()
+        batch = walkers.batches[np.uint64(first + at)]
+        append(backlog, at, batch[0], backlog.marks[NOW] - batch[1], batch[2])
+        if batch[1] > deadlines.slots[batch[0]]:
+            deadlines.latest[batch[0]] = at
+    backlog.marks[FIRST], backlog.marks[END] = 0, count
+
+
+@inline
+def _load_history(walkers: Walkers, k: int, scoring: Scoring, rule_state: Any) -> None:
+    users = len(scoring.throughput)
+    _copy(scoring.throughput, walkers.throughput[k], users)
+    _copy(scoring.last_served, walkers.last_served[k], users)
+    _copy(rule_state, walkers.rule_state[k], len(rule_state))
+    scoring.totals[SENT] = walkers.last_served[k, users]
+
+
+@kernel
+def load(
+    walkers: Walkers, k: int, backlog: Backlog, deadlines: Deadlines, scoring: Scoring, state: Any
+) -> None:
+    """Put a walker into the engine."""
+    _load_queues(walkers, k, backlog, deadlines)
+    _load_history(walkers, k, scoring, state)
+
+
+@inline
+def _store(walkers: Walkers, k: int, backlog: Backlog, scoring: Scoring, rule_state: Any) -> None:
+    users, end = len(scoring.throughput), walkers.ends[k]
+    for at in range(backlog.marks[FIRST], backlog.marks[END]):
+        short_loop()
+        here, batch = np.uint64(at), walkers.batches[np.uint64(end)]
+        batch[0], batch[2] = backlog.user[here], backlog.packets[here]
+        batch[1] = backlog.marks[NOW] - backlog.slot[here]
+        end += backlog.packets[here] > 0
+    walkers.ends[k + 1] = end
+    _copy(walkers.throughput[k], scoring.throughput, users)
+    _copy(walkers.last_served[k], scoring.last_served, users)
+    _copy(walkers.rule_state[k], rule_state, len(rule_state))
+    walkers.last_served[k, users] = scoring.totals[SENT]
+
+
+@inline
+def _bin(bins: Bins, walkers: Walkers, k: int, backlog: Backlog, inputs: Inputs) -> int:
+    _, fades, kinds, urgencies, backlogs = bins.shape
+    spent, kind, level, fade = 0.0, 0, 0.0, 0.0
+    for user in range(len(backlog.length)):
+        short_loop()
+        row = walkers.sources.arrivals[k, user]
+        packets = backlog.length[user] + bins.outlook[np.uint64(inputs.arrivals.law[user]), row]
+        level += packets * bins.levels_per_packet[user]
+        if bins.limits[user] < 0:
+            continue
+        if fades > 1:
+            fade = max(
+                fade, 1 + (bins.fade_start[user] - inputs.capacity[user]) / bins.fade_step[user]
+            )
+        if backlog.length[user]:
+            own = (head_delay(backlog, user, backlog.marks[NOW]) + 1) / (bins.limits[user] + 1)
+            if own > spent:
+                spent, kind = own, bins.kinds[user]
+    found = walkers.stratum[k] * fades + min(int(fade), fades - 1)
+    # The last level of urgency is for queues that are past their limit.
+    urgency = min(math.ceil(spent * (urgencies - 2) - 1e-9), urgencies - 1)
+    found = (found * kinds + kind) * urgencies + urgency
+    return found * backlogs + int(min(level, backlogs - 1))
+
+
+@inline
+def _loss(bins: Bins, deadlines: Deadlines, max_delay: Counts) -> int:
+    if bins.counted == VIOLATION:
+        return int(max_delay[0] > bins.limits[0])
+    total = 0
+    for user in range(len(bins.limits)):
+        total += deadlines.missed[bins.counted, user] * (bins.limits[user] >= 0)
+        deadlines.missed[bins.counted, user] = 0
+    return total
+
+
+@kernel
+def advance(
+    backlog: Backlog,
+    pool: Pool,
+    scoring: Scoring,
+    deadlines: Deadlines,
+    stages: tuple[int, int] | None,
+    weights: Weights | None,
+    desk: Desk | None,
+    rule_state: NDArray[np.uint8],
+    blocks: tuple[Block, Block],
+    records: tuple[Counts, Assignments, Rates],
+    inputs: Inputs,
+    bins: Bins,
+    old: Walkers,
+    parents: Parents,
+    count: int,
+    new: Walkers,
+    slot: int,
+    tilting: bool,
+    sums: Floats,
+    latest: Counts,
+) -> int:
+    """Give each of `count` parents a child that is one slot older, and return how many there are.
+
+    With `tilting`, some get a second child whose slot is extreme. It takes its likelihood ratio's
+    worth of the weight. The other takes the rest, and is drawn again until its slot is not extreme.
+    So the step is unbiased, and yet no weight is gained or lost.
+
+    `sums` gains weight x loss, and that times the climb and its square. The result is -1 if the
+    policy fails, and `latest` then holds the parent. The two `blocks` share their memory: the first
+    has all that is drawn, and the second what the policy's kernel expects.
+    """
+    born, turn, (drawn, block) = 0, int(uniform(inputs) * TILTED_EVERY), blocks
+    for place in range(count):
+        latest[0] = parent = parents.walker[place]
+        left = parents.weight[place]
+        for tilted in range(int(tilting and place % TILTED_EVERY == turn), -1, -1):
+            _load_queues(old, parent, backlog, deadlines)
+            while True:
+                sources = old.sources, parent, new.sources, born
+                candidates = draw_slot(inputs, *sources, backlog.length, tilted > 0, drawn)
+                extreme = tilting and log_largest_term(inputs, candidates) > _EXTREME
+                if tilted or not extreme:
+                    break
+            if tilted and not extreme:
+                continue
+            weight = TILTED_EVERY * left / mixture_ratio(inputs, candidates) if tilted else left
+            left -= weight
+            _load_history(old, parent, scoring, rule_state)
+            state = backlog, pool, scoring, deadlines
+            if desk is None:
+                failed = _serve(*state, stages, weights, block, np.int64(0), *records) >= 0
+            else:
+                desk.slot[0] = slot
+                failed = _drive(*state, desk, block, np.int64(0), np.int64(0), *records)[1]
+            if failed:
+                return -1
+            _store(new, born, backlog, scoring, rule_state)
+            new.weight[born], new.stratum[born] = weight, old.stratum[parent]
+            new.bin[born] = _bin(bins, new, born, backlog, inputs)
+            new.climb[born] = climb = old.climb[parent] + 1
+            lost = weight * _loss(bins, deadlines, records[0])
+            sums[0] += lost
+            sums[1] += lost * climb
+            sums[2] += lost * climb * climb
+            born += 1
+    return born
+
+
+@kernel
+def resample(
+    walkers: Walkers,
+    count: int,
+    per_bin: int,
+    fewest: int,
+    lightest: float,
+    strata: Floats,
+    inputs: Inputs,
+    parents: Parents,
+) -> tuple[int, int]:
+    """Pick the next parents systematically within each bin, keeping its weight.
+
+    A bin gets `per_bin` of them, or more if that makes under `fewest` in all. None weighs under
+    `lightest`, so a bin too light to matter may get none. `strata` has each stratum's weight.
+    Returns their number, which may be more than `parents` could hold, and their waiting batches.
+    """
+    occupied = picked = batches = 0
+    for k in range(count):
+        occupied += parents.in_bin[walkers.bin[k]] == 0
+        parents.in_bin[walkers.bin[k]] += walkers.weight[k]
+        parents.to_next[walkers.bin[k]] = -1
+    quota = max(per_bin, fewest // max(occupied, 1))
+    for k in range(count):
+        own = walkers.bin[k]
+        each = max(parents.in_bin[own] / quota, lightest)
+        if parents.to_next[own] < 0:
+            parents.to_next[own] = uniform(inputs) * each
+        if parents.in_bin[own] > _COMMON * strata[walkers.stratum[k]]:
+            walkers.climb[k] = 0
+        parents.to_next[own] -= walkers.weight[k]
+        while parents.to_next[own] < 0:
+            parents.to_next[own] += each
+            if picked < len(parents.walker):
+                parents.walker[picked], parents.weight[picked] = k, each
+            picked += 1
+            batches += walkers.ends[k + 1] - walkers.ends[k]
+    for k in range(count):
+        parents.in_bin[walkers.bin[k]] = 0
+    return picked, batches

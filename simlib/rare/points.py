@@ -1,0 +1,74 @@
+"""What a rare-event estimator is asked, and what it answers."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from simlib.estimates import Estimate
+from simlib.model import Scenario
+from simlib.runs.arguments import selected, with_deadlines
+from simlib.theory.region import overload, urgent_overload
+
+
+@dataclass(frozen=True, repr=False)
+class RareEstimate(Estimate):
+    """An Estimate with its diagnostics.
+
+    `method` is "plain", "tilted", "split" or "exact". `samples` counts slots, tilted paths or the
+    slots of walkers. Of the tilted paths or the replicas of splitting, with values w,
+    `effective_samples` is (Σw)² / Σw² and `largest_weight` is the largest one's share.
+    """
+
+    method: str = "plain"
+    samples: int = 0
+    effective_samples: float = math.nan
+    largest_weight: float = math.nan
+
+    @property
+    def rel_error(self) -> float:
+        """The longer side of the interval, as a share of the value."""
+        reach = max(self.high - self.value, self.value - self.low)
+        return reach / self.value if self.value else math.inf if reach else 0.0
+
+    def meets(self, rel_error: float) -> bool:
+        """Whether it is sound and at least this precise."""
+        return self.reliable and self.rel_error <= rel_error
+
+
+class Point(NamedTuple):
+    """What is to be estimated. With a policy it fixes the result, unless the time runs out."""
+
+    scenario: Scenario
+    b: int
+    seed: int
+    rel_error: float
+    method: str
+    measure: str = "violation"
+    target: float | None = None  # the estimate may stop once it is clear of this
+    users: tuple[int, ...] | None = None
+
+    @property
+    def measured_users(self) -> list[int]:
+        """The users whose delays count."""
+        choose = selected if self.measure == "violation" else with_deadlines
+        return choose(self.scenario, self.users)
+
+    @property
+    def untilted(self) -> str | None:
+        """Why the tilted paths will not do, if so."""
+        if self.measure != "violation":
+            return "the tilt estimates P(W > b) alone"
+        reason = self.scenario.beyond_the_paper
+        return reason and f"the tilt is built for the paper's model, and this scenario {reason}"
+
+    @property
+    def overloaded(self) -> bool:
+        """Whether the users who are measured bring more than any policy can carry."""
+        if self.measure == "violation":
+            return bool(overload(self.scenario))
+        return urgent_overload(self.scenario)
+
+    def answered_by(self, estimate: RareEstimate) -> bool:
+        """Whether more time would be wasted."""
+        clear = self.target is not None and not estimate.low <= self.target <= estimate.high
+        return clear or estimate.meets(self.rel_error)

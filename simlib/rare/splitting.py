@@ -1,0 +1,228 @@
+"""Rare losses under any compiled policy, by independent replicas of a weighted ensemble."""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from simlib.basics import limits
+from simlib.engine import phases
+from simlib.engine.downlink import Tick
+from simlib.engine.ensemble import FEWEST, PER_BIN, Ensemble, frames_at_once, walker_bytes
+from simlib.engine.tilts import batch_laws, frame_timing, link_laws
+from simlib.estimates import FEW_EPISODES, NO_VIOLATION, OK, student
+from simlib.kernels.deadlines import BATCHES, PACKETS
+from simlib.kernels.levels import CELL_BITS
+from simlib.kernels.serve import Rule
+from simlib.kernels.walkers import VIOLATION, Bins
+from simlib.model import Floats, Law, Scenario
+from simlib.policies import Policy
+from simlib.rare.points import Point, RareEstimate
+from simlib.sweeps.workers import Task
+from simlib.theory.region import bottleneck, overload
+
+_FEWEST_REPLICAS = 24
+_ENOUGH_REPLICAS = 16  # effective ones
+_HEAVIEST = 0.15  # of the estimate, for one replica
+_NEGLIGIBLE = 1e-4  # of the loss a slot, for the weight of one walker
+_LIGHTEST = 1e-200  # for any walker
+_LONGEST_PILOT = 2**16  # slots
+_GOLDEN = (math.sqrt(5) - 1) / 2
+_ROWS = {"violation": VIOLATION, "missed": PACKETS, "missed_batches": BATCHES}
+
+
+def _delay_limits(point: Point) -> Any:
+    """Each user's longest delay that is no loss, or -1 if it is not measured."""
+    scenario = point.scenario
+    if point.measure == "violation":
+        return np.full(scenario.users, point.b)
+    measured = np.isin(range(scenario.users), point.measured_users)
+    return np.where(measured, scenario.deadlines, -1)
+
+
+def _outlook(law: Law, slots: int) -> Floats:
+    """From each row, the packets to be expected in the next slots, beyond the least of any row."""
+    if len(law.transition) == 1:
+        return np.zeros(1)
+    ahead, total = law.values, np.zeros(len(law.values))
+    for _ in range(slots):
+        ahead = law.transition @ ahead
+        total += ahead
+    return np.asarray(total - total.min())
+
+
+@functools.lru_cache(maxsize=32)
+def design(point: Point) -> Bins:
+    """The bins for a point."""
+    scenario, delay_limits = point.scenario, _delay_limits(point)
+    links, link_of = link_laws(scenario)
+    fades = 6 if max(law.memory for law in links) >= 3 else 1
+    strata = phases.strata(scenario)
+    levels = 24 if fades * strata == 1 else 12
+    horizon = int(delay_limits.max()) + 1
+    # Users with other deadlines come to grief in other ways, so up to three kinds are kept apart.
+    kinds, measured = np.zeros(scenario.users, np.int64), delay_limits >= 0
+    distinct, ranks = np.unique(delay_limits[measured], return_inverse=True)
+    kinds[measured] = ranks * min(len(distinct), 3) // len(distinct)
+    # A packet counts by the time that it takes to send, in packets of the best-placed user.
+    work = scenario.mean_rates.max() / np.maximum(scenario.mean_rates, 1e-9)
+    capacity = float(scenario.arrival_rates @ work) / max(bottleneck(scenario).load, 1e-9)
+    outlooks = [_outlook(law, min(horizon, 1000)) for law in batch_laws(scenario)[0]]
+    outlook = np.array([np.pad(each, (0, 2 - len(each))) for each in outlooks])
+    deviations = np.sqrt([scenario.servers * law.noise / law.memory for law in links])[link_of]
+    return Bins(
+        counted=_ROWS[point.measure],
+        limits=delay_limits.astype(np.int64),
+        kinds=kinds,
+        shape=(strata, fades, int(kinds.max()) + 1, min(horizon, levels) + 2, 3 * levels // 2),
+        levels_per_packet=work / max(1.0, capacity * horizon / levels),
+        outlook=outlook,
+        fade_start=scenario.servers * scenario.mean_rates - 1.5 * deviations,
+        fade_step=np.maximum(0.7 * deviations, 1.0),
+    )
+
+
+def obstacle(point: Point, policy: Policy) -> str | None:
+    """Why splitting cannot estimate this point, and what to do instead."""
+    scenario = point.scenario
+    if policy.rule == Rule.GIVEN:
+        return (
+            f"splitting would call the Python policy {policy.name!r} for hours; write it as a "
+            "score (greedy_policy) or as a compiled rule (compiled_policy)"
+        )
+    if overload(scenario):
+        return "splitting needs every queue to settle; give all users a deadline, with drop=True"
+    if max(len(law.values) for law in batch_laws(scenario)[0]) > 2**CELL_BITS:
+        return "splitting takes frames of up to 16,000 packets; count in larger packets"
+    if frames_at_once(scenario).max() > 60:
+        return "splitting takes a jitter of up to 3.5 periods; use Poisson arrivals for more"
+    if any(law.periodic for law in scenario.link_laws[0]):
+        return "splitting takes no periodic links; use simulate with many paths"
+    bins = design(point)
+    # About a third of the bins come to be occupied, and each parent has room for 2.5 children.
+    count = 2.5 * max(FEWEST, PER_BIN * math.prod(bins.shape) // 3)
+    waiting = 2 * float(_batch_rates(scenario).sum())
+    batches = waiting * (bins.limits.max() + 1) + frames_at_once(scenario).sum()
+    if (needed := 2 * count * walker_bytes(scenario, batches)) > limits.WALKER_BYTES:
+        return (
+            f"splitting would need about {needed / 2**30:.3g} GiB for its copies of this cell, and "
+            f"the limit is {limits.WALKER_BYTES / 2**30:g} GiB; try fewer users or servers, or a "
+            "shorter deadline"
+        )
+    return None
+
+
+def _batch_rates(scenario: Scenario) -> Floats:
+    """Each user's batches a slot."""
+    laws, kind = batch_laws(scenario)
+    sending = np.array([law.shares @ (law.values > 0) for law in laws])[kind]
+    return np.asarray(sending / np.maximum(frame_timing(scenario)[0], 1))
+
+
+def _loss_scale(point: Point) -> float:
+    """The loss a slot at which the measure would be 1."""
+    if point.measure == "violation":
+        return 1.0
+    scenario = point.scenario
+    rates = scenario.arrival_rates if point.measure == "missed" else _batch_rates(scenario)
+    return float(rates[point.measured_users].sum())
+
+
+class Schedule(NamedTuple):
+    """A replica's slots: walkers `settle` unsplit, split for `lead`, and then are `counted`."""
+
+    settle: int
+    lead: int = 0
+    counted: int = 0
+    lightest: float = _LIGHTEST
+
+
+def _ensemble(point: Point, policy: Policy, stream: int, settle: int, tick: Tick) -> Ensemble:
+    ensemble = Ensemble(point.scenario, policy, design(point), (point.seed, stream), tick)
+    # Replicas start counting at different slots, in case the policy keeps a cycle of its own.
+    ensemble.run(settle + int(stream * _GOLDEN % 1 * policy.history * 3))
+    return ensemble
+
+
+def pilot(point: Point, settle: int, policies: list[Policy], tick: Tick) -> list[Schedule]:
+    """Run one ensemble until it has seen how long the climb to a loss takes.
+
+    The schedule has no counted slots if no loss was reached.
+    """
+    ensemble = _ensemble(point, policies[0], 0, settle, tick)
+    horizon = int(design(point).limits.max()) + 1
+    slots, elapsed, lightest = max(32, 2 * horizon), 0, _LIGHTEST
+    while elapsed < _LONGEST_PILOT:
+        lost, climb, square = ensemble.run(slots, lightest)
+        elapsed += slots
+        if lost:
+            lightest = max(_NEGLIGIBLE * lost / slots, _LIGHTEST)
+            lead = climb / lost + 3 * math.sqrt(max(square / lost - (climb / lost) ** 2, 0))
+            if lead < elapsed / 2 and elapsed > slots:
+                period = frame_timing(point.scenario)[0].max()
+                counted = max(3 * lead, 64) if not period else max(lead, 2 * period, 32)
+                return [Schedule(settle, math.ceil(lead) + 4, math.ceil(counted), lightest)]
+        elif elapsed > 256 + 8 * horizon + 2 * settle:
+            break
+        slots = elapsed
+    return [Schedule(settle)]
+
+
+def replica(
+    point: Point, schedule: Schedule, stream: int, policies: list[Policy], tick: Tick
+) -> list[tuple[float, int]]:
+    """One unbiased estimate, and the walkers' slots that it took."""
+    ensemble = _ensemble(point, policies[0], stream, schedule.settle, tick)
+    ensemble.run(schedule.lead, schedule.lightest)
+    lost = ensemble.run(schedule.counted, schedule.lightest)[0]
+    return [(lost / schedule.counted / _loss_scale(point), ensemble.work)]
+
+
+def pooled(values: Floats, slots: int) -> RareEstimate:
+    """The mean of independent replicas, which is sound only if many of them share in it."""
+    count, value = len(values), float(values.mean())
+    if not value:
+        return RareEstimate(0.0, 0.0, 1.0, status=NO_VIOLATION, method="split", samples=slots)
+    shares, scaled = values / values.sum(), values / value - 1
+    effective, largest = 1 / float(shares @ shares), float(shares.max())
+    deviation = float(scaled.std(ddof=1))
+    reach = student(min(count - 1, math.ceil(effective))) * deviation / math.sqrt(count)
+    # Skewed replicas more often lack their heaviest than hold too many of them.
+    skew = max(float((scaled**3).mean()) / max(deviation, 1e-9) ** 3, 0.0)
+    high = value * math.exp(reach * (1.1 + skew / math.sqrt(count)))
+    sound = count >= _FEWEST_REPLICAS and effective >= _ENOUGH_REPLICAS and largest <= _HEAVIEST
+    return RareEstimate(
+        min(value, 1.0),
+        min(value * math.exp(-reach), 1.0),
+        min(high, 1.0),
+        value * deviation / math.sqrt(count),
+        status=OK if sound else FEW_EPISODES,
+        episodes=int(np.count_nonzero(values)),
+        method="split",
+        samples=slots,
+        effective_samples=effective,
+        largest_weight=largest,
+    )
+
+
+def estimates(
+    point: Point, policy: Policy, relaxation: float, run: Callable[[list[Task]], list[Any]]
+) -> Iterator[RareEstimate]:
+    """Ever better estimates, each from an eighth more replicas."""
+    settle = math.ceil(5 * relaxation + 3 * policy.history)
+    [schedule] = run([Task(functools.partial(pilot, point, settle), [policy], 1)])
+    if not schedule.counted:
+        yield pooled(np.zeros(1), 0)
+        return
+    found: list[tuple[float, int]] = []
+    streams = itertools.count(1)
+    while True:
+        more = itertools.islice(streams, max(4, 2 * (len(found) // 16)))
+        found += run(
+            [Task(functools.partial(replica, point, schedule, k), [policy], 1) for k in more]
+        )
+        values, slots = np.transpose(found)
+        yield pooled(values, int(slots.sum()))
