@@ -64,7 +64,7 @@ class Ensemble:
         self.desk = downlink.driver.desk if downlink.driver else None
         self.rule_state = self.desk.state_bytes if self.desk else np.zeros(0, np.uint8)
         first, second = np.random.SeedSequence(seed[0], spawn_key=(2, seed[1])).spawn(2)
-        self.inputs = new_inputs(scenario, bool(self.desk), first)
+        self.inputs = new_inputs(scenario, first)
         self.arriving = int(frames_at_once(scenario).sum())
         self.blocks = self._new_blocks()
         unrecorded = 0, scenario.servers
@@ -83,7 +83,8 @@ class Ensemble:
             drawn = Block(*batches, np.zeros((1, 0), np.uint64), rate_rows(rates))
             return drawn, drawn
         bits = pack_links(rates > 0)[0]
-        return Block(*batches, bits, rate_rows(rates)), Block(*batches, bits)
+        padded = np.pad(rate_rows(rates), ((0, 0), (0, 64)))  # bits are packed 64 at a time
+        return Block(*batches, bits, padded), Block(*batches, bits)
 
     def _new_walkers(self, count: int, batches: int) -> Walkers:
         scenario, users = self.scenario, self.scenario.users

@@ -76,26 +76,30 @@ class StateSampler:
         levels.draw_states(self.state, *self.tables, self.masks, self.rows, self.draws, out)
 
 
+def rate_tables(laws: Sequence[Law]) -> tuple[NDArray[Any], Words, NDArray[Any]]:
+    """Laws without memory, as `levels.draw_rates` takes them."""
+    most = max(np.count_nonzero(law.shares) for law in laws)
+    coarse = np.zeros((len(laws), most, 2), np.uint16)
+    fine, rates = np.zeros((len(coarse), most - 1), np.uint64), np.zeros_like(coarse[..., 0])
+    for row, law in enumerate(laws):
+        values = law.values[law.shares > 0]
+        padding = 0, int(most) - len(values)
+        exact = np.pad(law.shares[law.shares > 0], padding) * 2**16
+        whole = np.floor(exact) - (np.arange(most) == exact.argmax())  # so some is left over
+        rates[row] = np.pad(values, padding, "edge")
+        coarse[row, :, 0] = 2**16 - 1 - whole[::-1].cumsum()[::-1]
+        coarse[row, :, 1] = np.diff(rates[row], prepend=np.uint16(0))
+        left = (exact - whole).cumsum()
+        fine[row] = np.minimum(left[:-1] / left[-1], 1 - 2.0**-53) * 2.0**64
+    return _aligned(coarse.reshape(len(coarse), -1).repeat(SHORTS, axis=1)), fine, rates
+
+
 class _IidRates:
     """Links that are drawn afresh in each slot, which is several times faster."""
 
     def __init__(self, laws: Laws, servers: int, seed: np.random.SeedSequence) -> None:
-        most = max(np.count_nonzero(law.shares) for law in laws[0])
-        coarse = np.zeros((len(laws[0]), most, 2), np.uint16)
-        fine, rates = np.zeros((len(coarse), most - 1), np.uint64), np.zeros_like(coarse[..., 0])
-        for row, law in enumerate(laws[0]):
-            values = law.values[law.shares > 0]
-            padding = 0, int(most) - len(values)
-            exact = np.pad(law.shares[law.shares > 0], padding) * 2**16
-            whole = np.floor(exact) - (np.arange(most) == exact.argmax())  # so some is left over
-            rates[row] = np.pad(values, padding, "edge")
-            coarse[row, :, 0] = 2**16 - 1 - whole[::-1].cumsum()[::-1]
-            coarse[row, :, 1] = np.diff(rates[row], prepend=np.uint16(0))
-            left = (exact - whole).cumsum()
-            fine[row] = np.minimum(left[:-1] / left[-1], 1 - 2.0**-53) * 2.0**64
         self.state = sampling.generator(seed)
-        vectors = _aligned(coarse.reshape(len(coarse), -1).repeat(SHORTS, axis=1))
-        self.layout = vectors, fine, rates, laws[1], servers, np.zeros(WIDTH, np.uint64)
+        self.layout = *rate_tables(laws[0]), laws[1], servers, np.zeros(WIDTH, np.uint64)
 
     def fill(self, out: Rates) -> None:
         levels.draw_rates(self.state, *self.layout, out)

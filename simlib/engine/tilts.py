@@ -3,14 +3,16 @@
 import functools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy import optimize, special
 
-from simlib.engine.level_samplers import alias_row
+from simlib.engine.level_samplers import alias_row, rate_tables
 from simlib.engine.phases import framed_laws
 from simlib.kernels import sampling
 from simlib.kernels.inputs import ARRIVAL_TILTS, LINK_TILTS, Inputs, Tables
+from simlib.kernels.lanes import WIDTH
 from simlib.kernels.levels import CELL_BITS
 from simlib.model import Floats, FrameLaw, Law, Laws, Scenario
 
@@ -56,16 +58,17 @@ def _tables(laws: Laws, tilts: Floats) -> Tables:
     rows, levels = max(len(law.transition) for law in distinct), tilts.shape[1]
     values = np.zeros((len(distinct), width), np.int64)
     cuts = np.zeros((len(distinct), levels, rows, width), np.uint64)
-    aliases, log_norms = np.zeros(cuts.shape, np.uint16), np.zeros((len(distinct), rows, levels))
+    outcomes = np.tile(np.arange(width, dtype=np.uint16).repeat(2), (*cuts.shape[:3], 1))
+    log_norms = np.zeros((len(distinct), rows, levels))
     for place, law in enumerate(distinct):
         values[place, : len(law.values)] = law.values
         for level, tilt in enumerate(tilts[place]):
             log_chances, log_norms[place, : len(law.transition), level] = _tilted(law, tilt)
             for row, chances in enumerate(np.exp(log_chances)):
-                mass, aliases[place, level, row] = alias_row(chances, width)
+                mass, outcomes[place, level, row, 1::2] = alias_row(chances, width)
                 cuts[place, level, row] = np.clip(mass, 0, 1) * 2.0 ** (64 - CELL_BITS)
     remembers = np.array([len(law.transition) > 1 for law in distinct], np.int64)
-    return Tables(kind.astype(np.int64), remembers, values, cuts, aliases, tilts, log_norms)
+    return Tables(kind.astype(np.int64), remembers, values, cuts, outcomes, tilts, log_norms)
 
 
 def _shortened(law: Law) -> Law:
@@ -95,22 +98,32 @@ def frame_timing(scenario: Scenario) -> Floats:
 
 
 @functools.lru_cache(maxsize=8)
-def _both_tables(scenario: Scenario) -> tuple[Tables, Tables]:
+def _all_tables(scenario: Scenario) -> tuple[Tables, Tables, Any]:
     arrivals, links = batch_laws(scenario), link_laws(scenario)
     counts = np.bincount(arrivals[1], minlength=len(arrivals[0])).tolist()
     up = _tilts(list(zip(arrivals[0], counts, strict=True)), ARRIVAL_TILTS, 1)
     down = [_tilts([(law, scenario.servers)], LINK_TILTS, -1) for law in links[0]]
-    return _tables(arrivals, np.tile(up, (len(counts), 1))), _tables(links, np.array(down))
+    # Only the first row of a law with memory gets here, and it is never drawn from.
+    tilted = [
+        Law(law.values, np.exp(_tilted(law, tilt)[0][:1]))
+        for law, tilts in zip(links[0], down, strict=True)
+        for tilt in tilts
+    ]
+    arrival_tables = _tables(arrivals, np.tile(up, (len(counts), 1)))
+    return arrival_tables, _tables(links, np.array(down)), rate_tables(tilted)
 
 
-def new_inputs(scenario: Scenario, every_link: bool, seed: np.random.SeedSequence) -> Inputs:
+def new_inputs(scenario: Scenario, seed: np.random.SeedSequence) -> Inputs:
     """The sampler of one replica."""
     users, servers = scenario.users, scenario.servers
     period, jitter = frame_timing(scenario)
+    arrivals, links, without_memory = _all_tables(scenario)
     return Inputs(
-        *_both_tables(scenario),
+        arrivals,
+        links,
         servers=servers,
-        every_link=every_link,
+        link_memory=bool(links.remembers.any()),
+        rate_tables=without_memory,
         fixed_links=all(law.noise == 0 for law in scenario.link_laws[0]),
         period=period,
         jitter=jitter,
@@ -118,6 +131,8 @@ def new_inputs(scenario: Scenario, every_link: bool, seed: np.random.SeedSequenc
         words=np.zeros(512 * math.ceil(servers / 64), np.uint64),
         unused=np.zeros(1, np.int64),
         candidates=np.zeros(users, np.int64),
+        tilted_law=np.zeros(users, np.int64),
+        scratch=np.zeros(WIDTH, np.uint64),
         capacity=np.zeros(users, np.int64),
         log_ratios=np.zeros((users + 2, len(LINK_TILTS))),
     )

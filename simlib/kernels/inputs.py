@@ -13,9 +13,10 @@ from numpy.typing import NDArray
 
 from simlib.kernels.backlog import Counts, signed
 from simlib.kernels.bits import ONE, ZERO, Words
+from simlib.kernels.bits import count as count_bits
 from simlib.kernels.jit import inline, short_loop
-from simlib.kernels.lanes import WIDTH, store
-from simlib.kernels.levels import CELL_BITS
+from simlib.kernels.lanes import SHORTS, WIDTH, load, not_above, store
+from simlib.kernels.levels import CELL_BITS, draw_rates
 from simlib.kernels.sampling import next_draw, resume, suspend
 from simlib.kernels.serve import Block
 from simlib.kernels.weighted import Floats
@@ -30,6 +31,7 @@ _ARRIVAL_LEVELS, _LINK_LEVELS = len(ARRIVAL_TILTS), len(LINK_TILTS)
 _ARRIVAL_CHANCES = (0.4, 0.25, 0.2, 0.15)
 _UNTILTED, _ALL_USERS, _ONE_USER = 0.3, 0.125, 0.15
 JITTER_REACH = 8  # deviations; a float's uniform draw goes no further
+_draw_rates = inline(draw_rates.py_func)
 
 
 class Tables(NamedTuple):
@@ -42,7 +44,7 @@ class Tables(NamedTuple):
     remembers: Counts  # by law: 1 if it has memory
     values: Counts  # law x state
     cuts: Words  # law x level x row x cell
-    aliases: NDArray[np.uint16]
+    outcomes: NDArray[np.uint16]  # likewise: for each cell, the state below its cut and above it
     tilts: Floats  # law x level: a state's chance is multiplied by exp(tilt x value)
     log_norms: Floats  # law x row x level: and divided by the exponential of this
 
@@ -53,7 +55,8 @@ class Inputs(NamedTuple):
     arrivals: Tables
     links: Tables
     servers: int
-    every_link: bool  # whether the links of empty queues must be drawn too
+    link_memory: bool  # whether any link has memory
+    rate_tables: tuple[Any, Words, Any]  # if none has: for `draw_rates`, by law and level
     fixed_links: bool  # whether no link ever changes, so that the block holds them already
     period: Floats  # by user: of its frames, or 0
     jitter: Floats
@@ -61,8 +64,10 @@ class Inputs(NamedTuple):
     words: Words  # random words, of which the first `unused[0]` are still to be used
     unused: Counts
     candidates: Counts  # the users whose links may be tilted
+    tilted_law: Counts  # by user: its law of links x the number of levels + its level
+    scratch: Words
     capacity: Counts  # by user: the sum of its rates
-    log_ratios: Floats  # (candidates + 2) x level: tilted over true; then all's, then the arrivals'
+    log_ratios: Floats  # level by level, tilted over true: each user's links, all's, the arrivals
 
 
 class Sources(NamedTuple):
@@ -97,8 +102,8 @@ def uniform(inputs: Inputs) -> float:
 @inline
 def _state(tables: Tables, law: Any, level: Any, row: Any, word: Any) -> Any:
     cell = word & np.uint64(tables.cuts.shape[3] - 1)
-    alias = np.uint64(tables.aliases[law, level, row, cell])
-    return cell if word >> np.uint64(CELL_BITS) < tables.cuts[law, level, row, cell] else alias
+    side = np.uint64(word >> np.uint64(CELL_BITS) >= tables.cuts[law, level, row, cell])
+    return np.uint64(tables.outcomes[law, level, row, cell + cell + side])
 
 
 @inline
@@ -148,39 +153,40 @@ def _draw_arrivals(
 
 
 @inline
-def _draw_links(
-    inputs: Inputs, user: int, level: int, was: Rows, now: Rows, block: Block, ratios: Floats
-) -> None:
-    tables, servers = inputs.links, inputs.servers
-    law, tilt, total = np.uint64(tables.law[user]), np.uint64(level), 0
-    start, first, rates = _take(inputs, servers), user * servers, block.rates[0]
-    if tables.remembers[law]:
-        for each in range(1, _LINK_LEVELS):
-            ratios[each] = 0
-        for server in range(servers):
-            link = np.uint64(first + server)
-            state = _state(tables, law, tilt, was[link], inputs.words[np.uint64(start + server)])
-            for each in range(1, _LINK_LEVELS):
-                ratios[each] -= tables.log_norms[law, was[link], each]
-            now[link], rates[link] = state, tables.values[law, state]
-            total += tables.values[law, state]
-    else:
-        for each in range(1, _LINK_LEVELS):
-            ratios[each] = -servers * tables.log_norms[law, 0, each]
-        for server in range(servers):
-            short_loop()
-            state = _state(tables, law, tilt, ZERO, inputs.words[np.uint64(start + server)])
-            rates[np.uint64(first + server)] = tables.values[law, state]
-            total += tables.values[law, state]
-    for each in range(1, _LINK_LEVELS):
-        ratios[each] += tables.tilts[law, each] * total
-    inputs.capacity[user] = total
-    words = block.links.shape[1] // len(tables.law)  # none, unless the policy reads bits
+def _step_links(inputs: Inputs, user: int, was: Rows, now: Rows, rates: Any) -> None:
+    """Step one user's links, in a cell where some links have memory."""
+    tables, servers, ratios = inputs.links, inputs.servers, inputs.log_ratios[user]
+    law, start = np.uint64(tables.law[user]), _take(inputs, servers)
+    level, sums = np.uint64(inputs.tilted_law[user] % _LINK_LEVELS), (0.0, 0.0, 0.0, 0.0)
+    for server in range(servers):
+        link = np.uint64(user * servers + server)
+        state = _state(tables, law, level, was[link], inputs.words[np.uint64(start + server)])
+        norms = tables.log_norms[law, was[link]]
+        sums = sums[0] + norms[1], sums[1] + norms[2], sums[2] + norms[3], sums[3] + norms[4]
+        now[link], rates[link] = signed(state) * tables.remembers[law], tables.values[law, state]
+    ratios[1], ratios[2], ratios[3], ratios[4] = -sums[0], -sums[1], -sums[2], -sums[3]
+
+
+@inline
+def _sum_links(inputs: Inputs, user: int, block: Block) -> None:
+    """Finish a user's likelihood ratios, and pack its links as bits if the policy reads those."""
+    tables, servers, rates = inputs.links, inputs.servers, block.rates[0]
+    law, ratios, total = np.uint64(tables.law[user]), inputs.log_ratios[user], 0
+    words = block.links.shape[1] // len(tables.law)
     for word in range(words):
-        bits = ZERO
-        for server in range(64 * word, min(64 * word + 64, servers)):
-            bits |= np.uint64(rates[np.uint64(first + server)]) << np.uint64(server & 63)
-        block.links[0, user * words + word] = bits
+        first = user * servers + 64 * word
+        low, high = load(rates, first), load(rates, first + SHORTS)
+        off = not_above(low, low ^ low) | not_above(high, low ^ low) << np.uint64(SHORTS)
+        on = ~off & (~ZERO >> np.uint64(max(64 * (word + 1) - servers, 0)))
+        block.links[0, user * words + word], total = on, total + count_bits(on)
+    for server in range(0 if words else servers):
+        total += rates[np.uint64(user * servers + server)]
+    for level in range(1, _LINK_LEVELS):
+        divisors = (
+            ratios[level] if inputs.link_memory else -servers * tables.log_norms[law, 0, level]
+        )
+        ratios[level] = tables.tilts[law, level] * total + divisors
+    inputs.capacity[user] = total
 
 
 @inline
@@ -217,27 +223,31 @@ def draw_slot(
     _draw_arrivals(inputs, old, parent, new, child, level, block)
     if inputs.fixed_links:
         return 0
-    users, count, sender = len(lengths), 0, 0
-    for user in range(users):
-        matters = lengths[user] > 0 or inputs.links.remembers[inputs.links.law[user]] > 0
-        while sender < block.ends[0] and block.senders[sender] == user:
+    # Without memory, the links of an empty queue cannot matter, so they are never tilted.
+    count = sender = 0
+    for user in range(len(lengths)):
+        matters = lengths[user] > 0 or inputs.link_memory
+        while sender < block.ends[0] and block.senders[np.uint64(sender)] == user:
             matters, sender = True, sender + 1
         inputs.candidates[np.uint64(count)] = user
+        inputs.tilted_law[user] = inputs.links.law[user] * _LINK_LEVELS
         count += matters
-        if inputs.every_link and not matters:
-            unread = inputs.log_ratios[-2]
-            _draw_links(
-                inputs, user, np.int64(0), old.links[parent], new.links[child], block, unread
-            )
-    level, victim = _choose_link_tilt(inputs, count) if tilted else (0, -1)
+    if tilted:
+        level, victim = _choose_link_tilt(inputs, count)
+        for place in range(count):
+            inputs.tilted_law[inputs.candidates[place]] += level * (victim in (-1, place))
+    if not inputs.link_memory:
+        laws = *inputs.rate_tables, inputs.tilted_law
+        _draw_rates(inputs.generator, *laws, inputs.servers, inputs.scratch, block.rates)
     together = inputs.log_ratios[-2]
     together[1] = together[2] = 0
     for place in range(count):
-        own, ratios = level if victim < 0 or victim == place else 0, inputs.log_ratios[place]
         user = inputs.candidates[place]
-        _draw_links(inputs, user, own, old.links[parent], new.links[child], block, ratios)
-        together[1] += ratios[1]
-        together[2] += ratios[2]
+        if inputs.link_memory:
+            _step_links(inputs, user, old.links[parent], new.links[child], block.rates[0])
+        _sum_links(inputs, user, block)
+        together[1] += inputs.log_ratios[user, 1]
+        together[2] += inputs.log_ratios[user, 2]
     return count
 
 
@@ -251,7 +261,8 @@ def log_largest_term(inputs: Inputs, count: int) -> float:
         alone = -math.inf
         for place in range(count):
             short_loop()
-            alone = max(alone, ratios[place, 2], ratios[place, 3], ratios[place, 4])
+            own = ratios[np.uint64(inputs.candidates[place])]
+            alone = max(alone, own[2], own[3], own[4])
         together = math.log(_ALL_USERS) + max(ratios[-2, 1], ratios[-2, 2])
         links = max(math.log(_UNTILTED), together)
         if alone > links:  # else it cannot matter, and the logarithm is spared
@@ -269,5 +280,5 @@ def mixture_ratio(inputs: Inputs, count: int) -> float:
         links = _UNTILTED + _ALL_USERS * (math.exp(ratios[-2, 1]) + math.exp(ratios[-2, 2]))
         for place in range(count):
             for level in range(2, _LINK_LEVELS):
-                links += _ONE_USER / count * math.exp(ratios[place, level])
+                links += _ONE_USER / count * math.exp(ratios[inputs.candidates[place], level])
     return arrivals * links

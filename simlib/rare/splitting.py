@@ -163,7 +163,7 @@ def pilot(point: Point, settle: int, policies: list[Policy], tick: Tick) -> list
             lead = climb / lost + 3 * math.sqrt(max(square / lost - (climb / lost) ** 2, 0))
             if lead < elapsed / 2 and elapsed > slots:
                 period = frame_timing(point.scenario)[0].max()
-                counted = max(3 * lead, 64) if not period else max(lead, 2 * period, 32)
+                counted = max(2 * lead, 48) if not period else max(lead, 2 * period, 32)
                 return [Schedule(settle, math.ceil(lead) + 4, math.ceil(counted), lightest)]
         elif elapsed > 256 + 8 * horizon + 2 * settle:
             break
@@ -220,7 +220,7 @@ def estimates(
     found: list[tuple[float, int]] = []
     streams = itertools.count(1)
     while True:
-        more = itertools.islice(streams, max(4, 2 * (len(found) // 16)))
+        more = itertools.islice(streams, 8 * max(1, len(found) // 64))
         found += run(
             [Task(functools.partial(replica, point, schedule, k), [policy], 1) for k in more]
         )
