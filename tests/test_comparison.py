@@ -117,3 +117,14 @@ def test_bad_arguments_are_refused_before_any_run(arguments, message, monkeypatc
     monkeypatch.setattr(sweeps, "run_piece", lambda *given: pytest.fail("it ran"))
     with pytest.raises((ValueError, TypeError), match=message):
         sl.compare(**{"policies": "d-ssg"} | arguments)
+
+
+def test_rare_event_estimates_decide_where_the_runs_see_no_miss(monkeypatch):
+    traffic = sl.IidArrivals([8, 5], [0.3, 0.2])
+    cell = sl.Scenario(2, traffic, five_rates(), 4, deadline=[4, 7], drop=True)
+    field = ["q-ssg", "d-ssg", "max-rate", "edf", "mean-lwdf", "mean-exp"]
+    monkeypatch.setattr(comparison, "rivals", lambda *given: sl.policies.resolve_all(field))
+    [row] = sl.compare("q-ssg", cell, slots=20_000, seconds=600).itertuples()
+    assert (row.method, row.verdict, row.ratio_status) == ("split", "behind", "ok")
+    assert row.value == pytest.approx(2.141e-8, rel=0.3)  # the reference value
+    assert row.ratio_low < row.value / row.rival_value == row.ratio < row.ratio_high

@@ -106,9 +106,8 @@ def test_doubtful_results_warn():
     with pytest.warns(sl.SimlibWarning, match="time ran out"):
         assert sl.rare_violation(scenario, "d-ssg", 4, rel_error=1e-4, seconds=0.3).high > 0
     with pytest.warns(sl.SimlibWarning, match="may also violate in other ways"):
-        found = sl.rare_violation(
-            sl.paper.homogeneous(40), sl.greedy_policy(lambda u, d, n, t: d), 12, 1, 0.3
-        )
+        own = sl.greedy_policy(lambda u, d, n, t: d)
+        found = sl.rare_violation(sl.paper.homogeneous(40), own, 12, 1, 0.3, method="tilted")
     assert found.status == "unverified tilt"
     with pytest.warns(sl.SimlibWarning, match="no steady state"):
         assert not sl.rare_violation(

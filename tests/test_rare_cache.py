@@ -11,7 +11,7 @@ import pytest
 
 import simlib as sl
 from simlib import cache, engine
-from simlib.rare import estimator, violation
+from simlib.rare import estimator
 from simlib.rare.estimator import measure
 from simlib.rare.violation import rare_sweep, stored_estimate
 from tests.helpers import REFERENCE, agree
@@ -29,7 +29,7 @@ def computed(monkeypatch):
         seen.extend((point.scenario.users, policy.name) for policy in policies)
         return measure(point, seconds, policies, *rest)
 
-    monkeypatch.setattr(violation, "measure", spy)
+    monkeypatch.setattr(estimator, "measure", spy)
     return seen
 
 

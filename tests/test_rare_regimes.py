@@ -135,7 +135,7 @@ def test_giving_up_keeps_the_truth_inside_the_interval(ticks, budget):
 def test_an_unverified_tilt_reaches_up_to_what_the_plain_run_excludes():
     # With one user every policy is the same queue, but this one is not known to be.
     with pytest.warns(sl.SimlibWarning, match="other ways"):
-        found = sl.rare_violation(BURSTY, "q-ssg", 300, 1, 0.3, seconds=600)
+        found = sl.rare_violation(BURSTY, "q-ssg", 300, 1, 0.3, seconds=600, method="tilted")
     exact = one_queue.solve(BURSTY, 300).violation
     assert exact / 2 < found.low < exact < 1e-6 < found.high < 0.1
 

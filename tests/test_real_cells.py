@@ -177,8 +177,9 @@ def test_the_floor_uses_the_top_rate():
     found = sl.rare_violation(cell, "d-ssg", 4, seed=1, rel_error=0.05)
     assert found.method == "plain"
     assert close(found, sl.violation_floor(cell, 4))
-    with pytest.warns(sl.SimlibWarning, match="simulated plainly: .* has links with rates"):
-        assert sl.rare_violation(cell, "d-ssg", 400, seconds=0.3).status != "ok"
+    deep = sl.rare_violation(cell, "d-ssg", 25, seed=1, rel_error=0.3, seconds=600)
+    assert deep.method == "split"
+    assert close(deep, sl.violation_floor(cell, 25))
 
 
 def test_searches_for_a_missed_share():

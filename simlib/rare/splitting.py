@@ -61,8 +61,9 @@ def design(point: Point) -> Bins:
     links, link_of = link_laws(scenario)
     fades = 6 if max(law.memory for law in links) >= 3 else 1
     strata = phases.strata(scenario)
-    levels = 24 if fades * strata == 1 else 12
     horizon = int(delay_limits.max()) + 1
+    # Coarser bins keep a replica affordable where there are more kinds of them, or a long climb.
+    levels = 24 if fades * strata == 1 and horizon <= 48 else 12
     # Users with other deadlines come to grief in other ways, so up to three kinds are kept apart.
     kinds, measured = np.zeros(scenario.users, np.int64), delay_limits >= 0
     distinct, ranks = np.unique(delay_limits[measured], return_inverse=True)
