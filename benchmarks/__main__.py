@@ -1,10 +1,10 @@
-"""python -m benchmarks FOLDER [slots|rates|compare|own|calls|files|processes ...]"""
+"""python -m benchmarks FOLDER [slots|rates|compare|own|calls|tails|files|processes ...]"""
 
 import os
 import sys
 from pathlib import Path
 
-from benchmarks import calls, comparing, files, own_policies, processes, rates, slots
+from benchmarks import calls, comparing, files, own_policies, processes, rates, slots, tails
 
 os.environ["SIMLIB_PROGRESS"] = "0"
 PARTS = {
@@ -13,6 +13,7 @@ PARTS = {
     "compare": comparing,
     "own": own_policies,
     "calls": calls,
+    "tails": tails,
     "files": files,
     "processes": processes,
 }

@@ -1,11 +1,18 @@
 """Splitting against exact answers."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import stats
 
 import simlib as sl
+from benchmarks import tails
+from benchmarks.coverage import small_cell, splitting
+from simlib.rare.points import Point
 from simlib.rare.splitting import pooled
+from simlib.rare.violation import rare_estimates, rare_sweep
+from tests.helpers import agree
 
 LONE_PACKETS = sl.IidArrivals(1, 0.5)
 STICKY = [[0.9, 0.1], [0.1, 0.9]]
@@ -16,7 +23,7 @@ def lone_user(arrivals, channels, servers):
 
 
 def split(cell, **options):
-    return sl.rare_missed(cell, "edf", rel_error=0.3, method="split", workers=1, **options)
+    return sl.rare_missed(cell, "edf", rel_error=0.3, method="split", **{"seconds": 600} | options)
 
 
 def assert_near(found, exact):
@@ -63,9 +70,85 @@ def test_late_packets_that_are_kept_count_once():
     assert_near(split(cell), 0.5**24)
 
 
-def test_an_outage_among_two_users_matches_its_markov_chain():
-    cell = sl.Scenario(2, sl.IidArrivals(2, 0.2), sl.IidChannels(0.75), 9, deadline=1, drop=True)
-    assert_near(split(cell), 9.496e-10)
+@pytest.mark.parametrize("place", [0, 4, 5, 6, 10])
+def test_reference_values(place):
+    row = tails.REFERENCE.iloc[place]
+    assert_near(tails.estimate(row, 0.25, seed=1), float(row.value))
+
+
+@pytest.mark.parametrize("tail", splitting.TAILS[2:], ids=lambda tail: tail.name)
+def test_small_cells_with_exact_answers(tail, monkeypatch):
+    monkeypatch.setattr(splitting, "SECONDS", 600)
+    assert_near(splitting.estimate(tail, 1), tail.exact())
+
+
+@pytest.mark.parametrize(
+    ("arrivals", "links", "policy", "drop"),
+    [
+        (sl.FrameArrivals(3.3, 9, 0.3, 2.5), sl.fading_channels(15, 0.7), "pf", True),
+        (sl.IidArrivals(2, 0.25), sl.IidChannels(0.5), "hybrid", False),
+    ],
+    ids=["jittered frames on fading links", "a matching"],
+)
+def test_splitting_agrees_with_a_long_plain_run(arrivals, links, policy, drop):
+    cell = sl.Scenario(3, arrivals, links, 4, deadline=3, drop=drop)
+    found = sl.rare_missed(cell, policy, [0, 2], 1, 0.15, 600, method="split")
+    assert agree(found, sl.simulate(cell, policy, 10**6, 2).missed([0, 2]))
+
+
+def test_workers_change_no_digit_and_a_sweep_gives_the_same():
+    cell = splitting.TAILS[2].scenario
+    alone, shared = (split(cell, workers=workers) for workers in (1, 2))
+    table = rare_sweep([cell, cell], "edf", rel_error=0.3, method="split", seconds=600)
+    assert alone == shared
+    assert table.value.tolist() == [alone.value] * 2
+
+
+def test_a_search_for_one_miss_in_ten_million_under_an_own_score():
+    cell = splitting.TAILS[2].scenario
+    needed = sl.channels_needed(cell, splitting.policy("spent"), target=1e-7, seconds=600)
+    exact = [
+        small_cell.solve(replace(cell, servers=k), "d-ssg").missed for k in (needed, needed - 1)
+    ]
+    assert exact[0] < 1e-7 < exact[1]  # with equal deadlines the score is D-SSG
+    assert (needed.separated, needed.estimate.method) == (True, "split")
+
+
+def test_a_policy_that_fails_only_in_a_rare_state_gives_the_usual_error():
+    def rule(queues, rates, assignment):
+        splitting.pointer(queues, rates, assignment)
+        if queues.length[0] > 2:
+            assignment[0] = 7
+
+    score = sl.greedy_policy(lambda user, delay, length, throughput: 1 / (2 - delay))
+    cell = sl.Scenario(1, LONE_PACKETS, sl.IidChannels(0.5), 14, deadline=3, drop=True)
+    with pytest.raises(ValueError, match=r"score\(0, 2, .* raised Zero"):
+        sl.rare_missed(cell, score, seconds=600)
+    with pytest.raises(ValueError, match="server 0 was given queue 7"):
+        sl.rare_missed(cell, sl.compiled_policy(rule, state=[0]), seconds=600)
+
+
+@pytest.mark.parametrize(
+    ("changes", "policy", "message"),
+    [
+        ({"arrivals": np.ones((9, 1))}, "edf", "holds a trace.*simulate"),
+        ({}, sl.definitions.d_ssg, "Python policy 'd_ssg' for hours; write it as a score"),
+        ({"users": 2000, "servers": 2000, "channels": sl.MarkovChannels(STICKY)}, "edf", "GiB"),
+        ({"deadline": None, "drop": False}, "edf", "only if its user has a deadline"),
+    ],
+    ids=["trace", "python", "memory", "no deadline"],
+)
+def test_what_splitting_cannot_do_is_refused(changes, policy, message):
+    cell = replace(lone_user(LONE_PACKETS, sl.IidChannels(0.5), 24), **changes)
+    with pytest.raises(ValueError, match=message):
+        sl.rare_missed(cell, policy, seconds=600)
+
+
+def test_a_loss_that_is_never_reached_is_not_called_impossible():
+    with pytest.warns(sl.SimlibWarning, match="time ran out"):
+        found = sl.rare_missed(lone_user(LONE_PACKETS, sl.IidChannels(1), 1), "edf", seconds=1)
+    assert not found.reliable
+    assert found.high > 0
 
 
 def test_the_cache_returns_the_same_estimate(tmp_path):
@@ -78,3 +161,16 @@ def test_skewed_replicas_are_marked():
     even = np.linspace(1e-9, 2e-9, 40)
     assert pooled(even, 1).reliable
     assert not pooled(np.append(even, 1e-7), 1).reliable
+
+
+def test_a_search_does_not_dwell_on_a_size_far_below_its_target(monkeypatch):
+    def skewed(*given):
+        for count in range(24, 200, 8):
+            yield pooled(np.append(np.full(count, 1e-25), 1e-20), 1)
+        pytest.fail("it went on")
+
+    monkeypatch.setattr("simlib.rare.splitting.estimates", skewed)
+    cell = lone_user(LONE_PACKETS, sl.IidChannels(0.5), 80)
+    point = Point(cell, 0, 0, 0.1, "auto", "missed", target=1e-7)
+    [found] = rare_estimates([(point, sl.policies.resolve("edf"))], 600, None)
+    assert (found.method, found.status) == ("split", "few episodes")

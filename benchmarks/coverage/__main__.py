@@ -6,7 +6,7 @@ import sys
 
 import loky
 
-from benchmarks.coverage import ratios, study
+from benchmarks.coverage import ratios, splitting, study
 from benchmarks.coverage.regimes import REGIMES
 
 parser = argparse.ArgumentParser(
@@ -17,7 +17,7 @@ parser.add_argument(
     "--only", action="append", metavar="TEXT", help="the regimes whose label has this; repeatable"
 )
 options = parser.parse_args()
-everything = [*REGIMES, *ratios.CONTESTS]
+everything = [*REGIMES, *ratios.CONTESTS, *splitting.TAILS]
 texts = [text.lower() for text in options.only or [""]]
 chosen = [each for each in everything if any(text in each.label.lower() for text in texts)]
 if options.seeds < 1:
@@ -30,10 +30,9 @@ rows: list[study.Row] = []
 print(study.HEADER, flush=True)
 with loky.ProcessPoolExecutor(2, env={"OPENBLAS_NUM_THREADS": "1"}) as pool:
     for regime in chosen:
-        paired = isinstance(regime, ratios.Contest)
-        estimate = functools.partial(ratios.estimate if paired else study.estimate, regime)
-        found = pool.map(estimate, range(options.seeds))
-        for row in (study.count_ratios if paired else study.count)(regime, found):
+        estimate, count = study.KINDS[type(regime)]
+        found = pool.map(functools.partial(estimate, regime), range(options.seeds))
+        for row in count(regime, found):
             print(row, flush=True)
             rows.append(row)
 covered, unmarked = study.totals(rows)
@@ -42,4 +41,10 @@ print(
     f"\nOver {len(chosen)} regimes with {options.seeds} seeds each, {covered:,} of {unmarked:,} "
     f"unmarked intervals hold the truth{share}."
 )
+if split := study.split_rows(rows):
+    covered, unmarked = study.totals(split)
+    made = sum(row.seeds for row in split)
+    print(
+        f"Of splitting's {made:,} estimates, {unmarked:,} are ok, and {covered:,} of those hold it."
+    )
 sys.exit("\n".join(f"FAILED: {each}" for each in study.failures(rows)) or 0)

@@ -56,6 +56,7 @@ _HEAVIEST = 0.05  # of the estimate, for one path
 _SKEW = 1.4  # stretches the upper side where heavy paths are missed more often than met
 _PLAIN_COST = 25  # plain simulation costs about this / (P rel_error²), in tilted slots
 _SHORTEST_PATH = 200  # slots; below this, drawing the phases costs more than the path
+_PATIENCE = 48  # replicas
 _LONG_PATH = 1000  # slots
 _PATH_WORDS = 2**26  # of links, for one path
 
@@ -291,6 +292,16 @@ def _widened(job: _Job, latest: list[RareEstimate]) -> RareEstimate:
     return replace(best, low=min(max(lows), best.value), high=max(job.ceiling, best.value))
 
 
+def _settles_target(point: Point, found: RareEstimate, known: RareEstimate) -> bool:
+    """Whether a search can go on with what is `known`."""
+    if point.target is None:
+        return False
+    if found.method == "split" and not found.reliable:
+        # More replicas usually make it sound. Decades below the target they may not, and need not.
+        return found.episodes >= _PATIENCE and found.high < point.target / 1000
+    return point.answered_by(known)
+
+
 def _estimate(job: _Job) -> RareEstimate:
     if job.point.overloaded:
         low = float(job.point.measure == "violation")  # some users may still be in time
@@ -305,8 +316,7 @@ def _estimate(job: _Job) -> RareEstimate:
             if found.meets(job.point.rel_error):
                 return found
             known = found if found.reliable else _widened(job, [found])
-            early = found.method == "split" and not found.reliable  # a few more replicas mend that
-            if job.point.target is not None and not early and job.point.answered_by(known):
+            if _settles_target(job.point, found, known):
                 return known
             assured = _always_stable(job.policy) and job.point.scenario.top_rate == 1
             assured &= not overload(job.point.scenario)
