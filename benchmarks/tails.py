@@ -14,6 +14,10 @@ from benchmarks import Line
 from benchmarks.coverage.splitting import dropping, policy
 from benchmarks.slots import slot_times
 from simlib.cells import five_rates
+from simlib.engine.downlink import ignore
+from simlib.policies import resolve
+from simlib.rare.splitting import pilot, replica
+from simlib.rare.violation import checked_point
 
 REFERENCE = pd.read_csv(Path(__file__).parents[1] / "tests/reference/tails.csv", dtype=str)
 FIVE_RATES = dropping(20, sl.IidArrivals(18, 0.1667), five_rates(), 20, 6)
@@ -54,6 +58,18 @@ def _reference_rows() -> Iterator[Line]:
         yield Line(f"Splitting to ±{rel_error:.0%}: {cell}; {outcome}", took, "s", target)
 
 
+def _walker_over_plain() -> float:
+    """Whole replicas and plain runs take turns on one core, and the least of five each counts."""
+    point = checked_point(FIVE_RATES, None, 1, 0.25, measure="missed")
+    chosen, walker, plain = [resolve("d-ssg")], [], []
+    [schedule] = pilot(point, 10, chosen, ignore)
+    for stream in range(1, 6):
+        [(_, slots)], took = _timed(replica, point, schedule, stream, chosen, ignore)
+        walker.append(took * 1e6 / slots)
+        plain += slot_times(FIVE_RATES, {"d-ssg": "d-ssg"}, 300_000, 1)["d-ssg"]
+    return min(walker) / min(plain)
+
+
 def measure(folder: Path) -> Iterator[Line]:
     """One call each on two cores, once the kernels are compiled."""
     small = dropping(1, sl.IidArrivals(1, 0.5), sl.IidChannels(0.5), 9, 0)
@@ -62,11 +78,7 @@ def measure(folder: Path) -> Iterator[Line]:
     yield from _reference_rows()
     found, took = _timed(sl.rare_missed, FIVE_RATES, "d-ssg", seed=1, rel_error=0.25, seconds=600)
     yield Line(f"Splitting to ±25%: D-SSG, 20 users, five rates; {found:.2g}", took, "s", 60)
-    found, took = _timed(sl.rare_missed, FIVE_RATES, "d-ssg", rel_error=1, workers=1)
-    plain = min(slot_times(FIVE_RATES, {"d-ssg": "d-ssg"}, 500_000, 3)["d-ssg"])
-    yield Line(
-        "A walker's slot over a plain slot there", took * 1e6 / found.samples / plain, "times", 3
-    )
+    yield Line("A walker's slot over a plain slot there", _walker_over_plain(), "times", 3)
     split = sl.rare_missed(SLOW_FADING, "mean-lwdf", seed=1, seconds=600, method="split")
     long = sl.simulate(SLOW_FADING, "mean-lwdf", 10**8, seed=2).missed()
     gap = abs(split.value - long.value) / math.hypot(split.standard_error, long.standard_error)

@@ -95,9 +95,8 @@ class _Question(NamedTuple):
     b: int | None
     users: Users
 
-    def loss(self, run: Run) -> tuple[bool, float]:
-        """What ranks a run: the least is the best, and one that did not settle is the worst."""
-        found = run.measure(*self)
+    def loss(self, found: Estimate) -> tuple[bool, float]:
+        """What ranks a rival: the least is the best, and one that did not settle is the worst."""
         value = -found.value if self.measure in _HIGHER_IS_BETTER else found.value
         return found.status == NO_STEADY_STATE, float(np.nan_to_num(value, nan=np.inf))
 
@@ -166,7 +165,7 @@ def _tuning_seed(seed: int) -> int:
 
 def _finalists(field: list[Policy], runs: dict[str, Run], asked: _Question) -> list[Policy]:
     """The best few in order. All that tie with the last stay, as when none has missed yet."""
-    losses = {name: asked.loss(run) for name, run in runs.items()}
+    losses = {name: asked.loss(run.measure(*asked)) for name, run in runs.items()}
     order = sorted(field, key=lambda rival: losses[rival.name])
     return [rival for rival in order if losses[rival.name] <= losses[order[_FINALISTS - 1].name]]
 
@@ -229,11 +228,13 @@ class _Contest(NamedTuple):
         ratio = ours.ratio(theirs, *asked)
         scarce = [not each.reliable and each.episodes < ENOUGH_EPISODES for each in found]
         if any(scarce) and rare["seconds"] and ours.steady and self._may_split(asked):
-            if scarce[1]:  # so the tuning cannot have told the finalists apart either
+            [own] = self._rare([self.policy], asked, ours.seed, 0.2, **rare)
+            # If the rival's losses are scarce, the tuning cannot have told the finalists apart.
+            if scarce[1] and own.reliable:
                 tuning = self._rare(self.finalists, asked, _tuning_seed(ours.seed), 0.5, **rare)
-                losses = [(each.status == NO_STEADY_STATE, each.value) for each in tuning]
+                losses = list(map(asked.loss, tuning))
                 rival = self.finalists[losses.index(min(losses))]
-            own, other = self._rare([self.policy, rival], asked, ours.seed, 0.2, **rare)
+            [other] = self._rare([rival], asked, ours.seed, 0.2, **rare)
             found, ratio = (own, other), _independent_ratio(own, other)
         row = {"policy": self.policy.name, "rival": rival.name, **_row(found, ratio, asked)}
         return row | {

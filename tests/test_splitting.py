@@ -174,3 +174,12 @@ def test_a_search_does_not_dwell_on_a_size_far_below_its_target(monkeypatch):
     point = Point(cell, 0, 0, 0.1, "auto", "missed", target=1e-7)
     [found] = rare_estimates([(point, sl.policies.resolve("edf"))], 600, None)
     assert (found.method, found.status) == ("split", "few episodes")
+
+
+def test_a_size_that_fails_on_a_few_episodes_is_measured_until_it_is_sound():
+    # With 13 servers the first plain run sees about three misses, far above the target.
+    cell = lone_user(LONE_PACKETS, sl.IidChannels(0.5), 13)
+    point = Point(cell, 0, 0, 0.1, "auto", "missed", target=1e-9)
+    [found] = rare_estimates([(point, sl.policies.resolve("edf"))], 600, None)
+    assert found.reliable
+    assert found.value == pytest.approx(0.5**13, rel=0.6)

@@ -86,9 +86,7 @@ TAILS = [
         dropping(2, sl.MarkovArrivals(3, chain(0.5, 0.1)), sl.IidChannels(0.8), 5, 4),
         "d-ssg",
     ),
-    Tail(
-        "Poisson arrivals", dropping(2, sl.PoissonArrivals(1), sl.IidChannels(0.7), 4, 4), "edf"
-    ),
+    Tail("Poisson arrivals", dropping(2, sl.PoissonArrivals(1), sl.IidChannels(0.7), 4, 4), "edf"),
     Tail("Frames on Markov links", dropping(2, sl.FrameArrivals(5, 2), STICKY, 4, 4), "edf"),
     Tail(
         "Clumps of frames", dropping(5, sl.FrameArrivals(20, 1), sl.IidChannels(0.99), 4, 0), "edf"

@@ -26,6 +26,7 @@ from simlib.engine.pieces import (
 )
 from simlib.engine.tally import BATCHES
 from simlib.estimates import (
+    ENOUGH_EPISODES,
     FEW_EPISODES,
     NO_STEADY_STATE,
     NO_VIOLATION,
@@ -299,6 +300,9 @@ def _settles_target(point: Point, found: RareEstimate, known: RareEstimate) -> b
     if found.method == "split" and not found.reliable:
         # More replicas usually make it sound. Decades below the target they may not, and need not.
         return found.episodes >= _PATIENCE and found.high < point.target / 1000
+    scarce = found.status == FEW_EPISODES and found.episodes < ENOUGH_EPISODES
+    if scarce and known.low > point.target:  # a size fails for sure only on a sound estimate
+        return False
     return point.answered_by(known)
 
 
