@@ -15,8 +15,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from simlib import paper, plots
+from simlib.basics import checks
 from simlib.basics.checks import SimlibWarning
 from simlib.engine.paths import schedule
+from simlib.estimates import Estimate
 from simlib.model import IidChannels, Scenario
 from simlib.plots.style import legend_outside
 from simlib.policies import TABLE, Policies, Policy, PolicyLike, resolve, resolve_all
@@ -40,6 +42,14 @@ def _rate(q: float, load: float, burst: float, b: int) -> float:
     return rate_upper_bound(b, paper.bursty(load, burst), q)
 
 
+def _reported(row: Any) -> str:
+    """One estimate in words. Seeing no violation does not make its probability 0."""
+    if not row.value:
+        return f"{row.policy}: none seen, so P(W > {row.b}) is below {row.high:.2g}"
+    found = Estimate(row.value, row.low, row.high, status=row.status)
+    return f"{row.policy}: P(W > {row.b}) = {found:.3g}"
+
+
 def curves(
     n: int = 20,
     q: float = 0.75,
@@ -47,38 +57,43 @@ def curves(
     burst: float = 2.0,
     b: int = 4,
     policies: Sequence[PolicyLike] = POLICIES,
+    against: str = "b",
 ) -> tuple[Figure, list[str]]:
-    """P(W > b) from a short run, with the floor and the bound; and the numbers at `b`."""
+    """P(W > b) from short runs, with the floor and the bound; and the numbers at `n` and `b`.
+
+    It is drawn `against` "b", or against "n" for sizes up to `n`.
+    """
+    by_size = checks.choice("against", against, ("b", "n")) == "n"
     drawn, ax = plots.figure(size=(7.4, 3.9))
     drawn.set_layout_engine("none")  # fixed margins halve a redraw, and the axes stay put
     ax.set_position((0.095, 0.12, 0.615, 0.8))
-    marks = sorted({*range(0, LARGEST_B + 1, 4), b})
-    plots.floor(ax, marks, [_floor(n, load, burst, mark) for mark in marks])
-    guide = [math.exp(-n * _rate(q, load, burst, mark)) for mark in marks]
+    sizes = sorted({math.ceil(n * part / 4) for part in range(1, 5)}) if by_size else [n]
+    marks = sizes if by_size else sorted({*range(0, LARGEST_B + 1, 4), b})
+    points = [(mark, b) if by_size else (n, mark) for mark in marks]
+    plots.floor(ax, marks, [_floor(size, load, burst, delay) for size, delay in points])
+    guide = [math.exp(-size * _rate(q, load, burst, delay)) for size, delay in points]
     ax.semilogy(
         marks, guide, color="black", linewidth=1, label="$e^{-n I_U(b)}$: the bound's decay"
     )
-    ax.axvline(b, color="#eeeeee", linewidth=14, zorder=0)
+    ax.axvline(n if by_size else b, color="#eeeeee", linewidth=14, zorder=0)
     lines = [
         f"floor: {_floor(n, load, burst, b):.3g}",
         f"I_U({b}) = {_rate(q, load, burst, b):.4f}",
     ]
     if policies:
-        scenario = Scenario(n, paper.bursty(load, burst), IidChannels(q))
+        cells = [Scenario(size, paper.bursty(load, burst), IidChannels(q)) for size in sizes]
+        thresholds = [b] if by_size else range(LARGEST_B + 1)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", SimlibWarning)
-            table = sweep(scenario, policies, SLOTS, 1, range(LARGEST_B + 1), progress=False)
-        plots.violation(ax, table, x="b", legend=False)
-        for row in table[table["b"] == b].itertuples():
-            mark = "" if row.status == "ok" else f" ({row.status})"
-            lines.append(
-                f"{row.policy}: P(W > {b}) = {row.value:.3g} [{row.low:.3g}, {row.high:.3g}]{mark}"
-            )
+            table = sweep(cells, policies, SLOTS, 1, thresholds, progress=False)
+        plots.violation(ax, table, x="users" if by_size else "b", legend=False)
+        lines += map(_reported, table[(table["b"] == b) & (table["users"] == n)].itertuples())
         lines += [str(warning.message) for warning in caught]
     ax.set_ylim(bottom=max(ax.get_ylim()[0], 1e-9))
     ax.minorticks_off()
     legend_outside(ax)
-    ax.set_title(f"n = {n}, q = {q:g}, load {load:g}, bursts of {burst:g} slots", y=1)
+    fixed = f"b = {b}" if by_size else f"n = {n}"
+    ax.set_title(f"{fixed}, q = {q:g}, load {load:.2g}, bursts of {burst:g} slots", y=1)
     return drawn, lines
 
 
@@ -105,8 +120,9 @@ class _Panel(widgets.HBox):
         self.picture.layout.object_fit = "contain"
         self.text.add_class(f"simlib-{draw.__name__}")
         super().__init__([widgets.VBox([*controls.values(), self.text]), self.picture])
-        self.layout.flex_flow, self.layout.align_items = "row wrap", "flex-start"
-        self.children[0].layout.width = "340px"
+        self.layout.flex_flow, self.layout.align_items = "row", "flex-start"
+        # The picture shrinks to fit beside the controls: below them it would be off the screen.
+        self.children[0].layout.flex, self.picture.layout.min_width = "0 0 320px", "0"
         for control in controls.values():
             control.observe(self.redraw, "value")
         self.redraw()
@@ -151,8 +167,9 @@ def explorer(own: Policies | None = None) -> Any:
         load=_slider("load", 0.83, 0.1, 0.95, 0.01),
         burst=_slider("burst length", 2, 1, 8, 0.25),
         b=_slider("b", 4, 0, LARGEST_B, 1),
+        against=widgets.Dropdown(options=["b", "n"], description="plot against"),
         policies=widgets.SelectMultiple(
-            options=_options(own), value=chosen, rows=6, description="policies"
+            options=_options(own), value=chosen, rows=5, description="policies"
         ),
     )
 

@@ -20,12 +20,19 @@ def test_every_control_redraws():
         "load": 0.1,
         "burst": 1,
         "b": 0,
+        "against": "n",
         "policies": (mine,),
     }.items():
         before = bytes(panel.picture.value)
         panel.controls[name].value = value
         assert bytes(panel.picture.value) not in (before, b""), panel.text.value
     assert "&lt;b&gt;mine" in panel.text.value
+
+
+def test_against_n_the_curves_end_at_the_chosen_size_and_none_seen_is_not_zero():
+    drawn, lines = explorer.curves(n=100, policies=["d-ssg"], against="n")
+    assert drawn.axes[0].lines[0].get_xdata().tolist() == [25, 50, 75, 100]
+    assert lines[2].startswith("d-ssg: none seen, so P(W > 4) is below 0.000")
 
 
 def test_the_stepper_reveals_one_server_at_a_time():
@@ -83,7 +90,7 @@ def test_moving_a_slider_in_jupyterlab_changes_the_result(lab, tmp_path):
     with sync_playwright() as playwright:
         flags = ["--disable-quic", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
         browser = playwright.chromium.launch(executable_path=find_chromium(), args=flags)
-        page = browser.new_page(viewport={"width": 1400, "height": 1000})
+        page = browser.new_page(viewport={"width": 1400, "height": 900})
         page.set_default_timeout(120_000)
         page.goto(lab)
         page.wait_for_function(
@@ -98,6 +105,9 @@ def test_moving_a_slider_in_jupyterlab_changes_the_result(lab, tmp_path):
         result, picture = page.locator(".simlib-curves"), page.locator("img.widget-image").first
         expect(result).to_contain_text("d-ssg: P(W > 4)", timeout=120_000)
         before, drawn = result.inner_text().splitlines(), picture.get_attribute("src")
+        box = picture.bounding_box()
+        assert box["height"] > 250
+        assert box["y"] + box["height"] < 900  # on the first screen
         slider = page.locator(".widget-slider").first
         slider.locator(".noUi-base").click()  # the middle of the track: n is about 100
         expect(result).not_to_contain_text(before[0], timeout=120_000)
