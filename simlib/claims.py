@@ -12,6 +12,7 @@ from simlib.basics.files import write_atomically
 HOLDS, DIFFERS, UNDECIDED = "holds", "differs", "cannot be decided at finite n"
 TOO_NOISY = "too few slots to decide"
 COUNTED = "a count, not a test"
+LOOSE = "loose, but the conclusion stands"
 
 
 def verdict(confirmed: object, refuted: object = None, otherwise: str = TOO_NOISY) -> str:
