@@ -13,8 +13,9 @@ from sphinx.application import Sphinx
 
 # A page goes where it first matches, so a new one appears under the last heading.
 SIDEBAR = {
-    "For students": "docs/getting-started notebooks/0[1-6]_* notebooks/08_*",
-    "For reviewers": "docs/claims notebooks/*_claims docs/model docs/methods docs/rare-events",
+    "For students": "docs/getting-started notebooks/0[1-9]_* docs/glossary",
+    "For reviewers": "docs/beyond-the-paper docs/claims notebooks/*_claims docs/model "
+    "docs/methods docs/rare-events",
     "For researchers": "notebooks/* docs/own-studies docs/traces docs/real-cells "
     "docs/weights docs/comparing docs/api docs/site/reference docs/performance docs/*",
 }
