@@ -64,7 +64,7 @@ def fill_function(made: FunctionType, state: tuple[dict[Any, Any], ...]) -> None
     attributes, variables, built_in, imports = state
     fill(made, attributes)
     made.__globals__.update(variables)
-    made.__builtins__.update(built_in)  # type: ignore[attr-defined]
+    made.__builtins__.update(built_in)
     if imports:
         made.__globals__[IMPORTS].update(imports)
 
