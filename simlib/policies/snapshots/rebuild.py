@@ -59,7 +59,7 @@ def function(body: CodeType, home: ModuleType, cells: tuple[CellType, ...] | Non
     return FunctionType(body, vars(home), None, None, cells)
 
 
-def fill_function(made: FunctionType, state: tuple[dict[Any, Any], ...]) -> None:
+def fill_function(made: Any, state: tuple[dict[Any, Any], ...]) -> None:
     """Give a function its attributes, and its module the values that it reads."""
     attributes, variables, built_in, imports = state
     fill(made, attributes)
