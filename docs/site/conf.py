@@ -14,6 +14,7 @@ extensions = [
     "myst_nb",
     "sphinx.ext.autodoc",
     "sphinx.ext.mathjax",
+    "sphinx.ext.napoleon",
     "sphinx-mathjax-offline",
     "site_notebooks",
     "site_pages",
@@ -32,6 +33,7 @@ nb_execution_mode = "off"
 nb_merge_streams = True
 
 default_role = "literal"
+napoleon_google_docstring = False  # docstrings follow numpydoc
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"  # spelled out, the aliases bury the arguments
 toc_object_entries_show_parents = "hide"
