@@ -6,6 +6,7 @@ dependencies:
   - python>=3.11
   - make
   - pip
+  - bokeh>=3.9
   - cloudpickle>=3.0
   - distributed>=2024.8
   - editables>=0.5
@@ -16,6 +17,8 @@ dependencies:
   - loky>=3.5
   - matplotlib>=3.9
   - mypy>=1.11
+  - nbclient>=0.10
+  - nbconvert>=7.16
   - nbformat>=5.10
   - nbval>=0.11
   - networkx>=3.3
