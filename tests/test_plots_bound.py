@@ -57,8 +57,7 @@ def test_an_event_has_one_marker_in_every_panel():
     assert [text.get_text() for text in drawn.legends[0].texts] == ["burst", "outage"]
 
 
-def test_a_slope_is_drawn_over_the_bound_for_its_own_threshold():
+def test_a_slope_is_drawn_in_percent_above_the_bound_for_its_own_threshold():
     table = pd.DataFrame({"b": 1, "users": [10, 20], "floor": [0.1, 0.01], "slope": [np.nan, 0.3]})
-    left, right = plots.floor_slopes(table, [9, 0.2]).axes
-    assert left.lines[0].get_xydata().tolist() == [[10, 0.1], [20, 0.01]]
-    assert right.lines[0].get_xydata()[1].tolist() == pytest.approx([20, 1.5])
+    [ax] = plots.floor_slopes(table, [9, 0.2]).axes
+    assert ax.lines[0].get_xydata().tolist() == [pytest.approx([20, 50])]

@@ -94,18 +94,16 @@ def bound_sensitivity(table: pd.DataFrame, b: int) -> Figure:
 
 
 def floor_slopes(table: pd.DataFrame, bounds: Sequence[float]) -> Figure:
-    """The `floor` against `users` for each `b`, and its `slope` over `bounds[b]` = I_U(b)."""
-    drawn, (left, right) = figure(2)
-    _plain_log(right)
-    for b in table.b.unique():
-        rows = table[table.b == b]
-        left.semilogy(rows.users, rows.floor, "o-", label=f"$b = {b}$")
-        right.plot(rows.users, rows.slope / bounds[b], "o-")
-    right.axhline(1, color="grey", linestyle="--")
-    left.set(xlabel="$n$", ylabel="the floor of $P(W > b)$")
-    right.set(xlabel="$n$", ylabel="slope up to $n$, over $I_U(b)$")
-    sizes = table.users[table.slope.notna()].unique()
-    right.set_xticks(sizes, sizes)
-    left.minorticks_off()
-    left.legend(loc="lower left")
+    """How far the floor's `slope` is above `bounds[b]` = I_U(b), against `users`, for each `b`."""
+    drawn, ax = figure(size=(6.4, 4))
+    _plain_log(ax)
+    sloped = table[table.slope.notna()]
+    for b in sloped.b.unique():
+        rows = sloped[sloped.b == b]
+        ax.plot(rows.users, 100 * (rows.slope / bounds[b] - 1), "o-", label=f"$b = {b}$")
+    ax.axhline(0, color=GREY, linestyle="--", label="slope equal to $I_U(b)$")
+    ax.set(xlabel="users and servers, $n$", ylabel="slope above $I_U(b)$ (%)")
+    ax.set_xticks(sloped.users.unique())
+    ax.set_title("The floor's slope approaches the bound $I_U(b)$ as $n$ grows")
+    ax.legend(loc="upper right")
     return drawn
