@@ -8,7 +8,6 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PatchCollection
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle, Rectangle
-from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from simlib.definitions import Delays
@@ -125,17 +124,15 @@ def rounds(delays: Delays, connected: ArrayLike, assignment: Sequence[int]) -> F
 
 def frames(ax: Axes, run: FrameRun, slots: range) -> None:
     """The waiting packets in each slot, stacked: the L-frame, the head frame, then the rest."""
-    kinds = {
-        "L-frame, with its size": "#882255",
-        "head frame": "#88CCEE",
-        "later frames": "#e4e4e4",
-    }
+    kinds = {"leftovers (L-frame)": "#e9c3d3", "head frame": "#88CCEE", "later frames": "#e4e4e4"}
     boxes = []
     for t in slots:
         sizes = [run.leftover[t], *run.frames[t]]
         fills = [list(kinds.values())[min(place, 2)] for place in range(len(sizes))]
         for size, top, fill in zip(sizes, np.cumsum(sizes), fills, strict=True):
             boxes.append(Rectangle((t - 0.4, top - size), 0.8, size, facecolor=fill))
+            if size:
+                ax.text(t, top - size / 2, str(size), ha="center", va="center", fontsize=9)
         ax.annotate(
             "✓" if run.success[t] else "✗",
             (t, sum(sizes)),
@@ -143,24 +140,14 @@ def frames(ax: Axes, run: FrameRun, slots: range) -> None:
             textcoords="offset points",
             ha="center",
         )
-        if run.leftover[t]:
-            ax.text(
-                t,
-                sizes[0] + 3,
-                str(sizes[0]),
-                ha="center",
-                va="bottom",
-                color=fills[0],
-                weight="bold",
-            )
     colours = [box.get_facecolor() for box in boxes]
     stacks = PatchCollection(boxes, facecolors=colours, edgecolors=GREY, linewidths=0.6)
     stacks.sticky_edges.y.append(0)
     ax.add_collection(stacks)  # one artist draws much faster than a bar for each
     for text, fill in kinds.items():
         ax.fill([], [], facecolor=fill, edgecolor=GREY, label=text)
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.locator_params(integer=True)
     ax.set(xlabel="slot (✓ success, ✗ failure)", ylabel="waiting packets")
     ax.margins(y=0.25)
-    ax.grid(axis="x", visible=False)
+    ax.grid(visible=False)
     ax.legend(loc="upper left", ncols=3)
