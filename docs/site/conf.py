@@ -16,9 +16,11 @@ extensions = [
     "sphinx.ext.mathjax",
     "sphinx.ext.napoleon",
     "sphinx-mathjax-offline",
+    "site_figure",
     "site_notebooks",
     "site_pages",
     "site_reference",
+    "site_search",
 ]
 
 root_doc = "README"
@@ -42,7 +44,6 @@ html_theme = "sphinx_book_theme"
 html_static_path = ["static"]
 html_css_files = ["site.css"]
 html_use_index = html_domain_indices = html_show_copyright = False
-html_show_search_summary = False  # a page opened from disk may not fetch the others
 html_theme_options = {
     "footer_content_items": [],
     "home_page_in_toc": True,
