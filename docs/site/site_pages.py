@@ -13,12 +13,13 @@ from sphinx.application import Sphinx
 
 # A page goes where it first matches, so a new one appears under the last heading.
 SIDEBAR = {
-    "For students": "docs/getting-started notebooks/0[1-9]_* docs/glossary",
+    "For students": "docs/getting-started docs/interactive-figure notebooks/0[1-9]_* docs/glossary",
     "For reviewers": "docs/beyond-the-paper docs/claims notebooks/*_claims docs/model "
     "docs/methods docs/rare-events",
     "For researchers": "notebooks/* docs/own-studies docs/traces docs/real-cells "
     "docs/weights docs/comparing docs/api docs/site/reference docs/performance docs/*",
 }
+PHONE_CHARACTERS = 36  # what fits across a table on a phone
 LEXERS = {".py": "python", ".cff": "yaml", ".yml": "yaml", ".toml": "toml", "": "none"}
 
 
@@ -33,6 +34,20 @@ def add_sidebar(app: Sphinx, page: str, source: list[str]) -> None:
             left = [each for each in left if each not in group]
         lines = ["", "```{toctree}", ":hidden:", f":caption: {caption}", "", *group, "```", ""]
         source[0] += "\n".join(lines)
+
+
+def name_columns(app: Sphinx, tree: nodes.document, page: str) -> None:
+    """On a phone, site.css stacks the cells of a wide table, each after its column's name."""
+    for table in tree.findall(nodes.table):
+        head, *rows = table.findall(nodes.row)
+        columns = zip(head, *rows, strict=True)
+        width = sum(max(len(cell.astext()) + 2 for cell in column) for column in columns)
+        if width > PHONE_CHARACTERS:
+            table["classes"].append("stacked")
+            for row in rows:
+                for name, cell in zip(head[1:], row[1:], strict=True):
+                    if name.astext() and cell.astext():
+                        cell.insert(0, nodes.inline(text=name.astext(), classes=["column-name"]))
 
 
 def _page_of(file: str) -> str:
@@ -66,5 +81,6 @@ def add_index(app: Sphinx, error: Exception | None) -> None:
 def setup(app: Sphinx) -> None:
     app.connect("source-read", add_sidebar)
     app.connect("doctree-resolved", link_to_file_pages)
+    app.connect("doctree-resolved", name_columns)
     app.connect("html-collect-pages", file_pages)
     app.connect("build-finished", add_index)
