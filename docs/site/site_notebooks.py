@@ -1,4 +1,4 @@
-"""Notebooks as pages: folded solutions, pictures for the widgets, and alt text.
+"""Notebooks as pages: folded solutions and checks, and pictures for the widgets.
 
 Only the copy that Sphinx has read is changed.
 """
@@ -6,7 +6,6 @@ Only the copy that Sphinx has read is changed.
 import base64
 import io
 import itertools
-import re
 from collections.abc import Iterator
 
 import matplotlib.pyplot as plt
@@ -17,7 +16,7 @@ from sphinx.application import Sphinx
 
 from simlib import explorer
 
-FOLDED = {"solution": "Solution", "parameters": "Parameters"}
+FOLDED = {"solution": "Solution", "check": "Check", "parameters": "Parameters"}
 # The settings differ from those of the notebook's own pictures, which follow the controls.
 STAND_INS = {
     "explorer.explorer(": (
@@ -48,17 +47,6 @@ def with_stand_ins(cells: list[NotebookNode]) -> Iterator[NotebookNode]:
                 yield new_markdown_cell(note, metadata={"tags": cell.metadata.get("tags", [])})
 
 
-def describe_pictures(cells: list[NotebookNode]) -> None:
-    """Name a picture by its section, unless its cell has `mystnb.image.alt` in its metadata."""
-    section = ""
-    for cell in cells:
-        if cell.cell_type == "markdown":
-            section = [section, *re.findall(r"^#+ (.*)", cell.source, re.M)][-1]
-        else:
-            alt = f"Figure for “{re.sub('[$`*]', '', section)}”, drawn by the code above"
-            cell.metadata.setdefault("mystnb", {}).setdefault("image", {}).setdefault("alt", alt)
-
-
 def _fold_of(cell: NotebookNode) -> str | None:
     return next((tag for tag in FOLDED if tag in cell.metadata.get("tags", [])), None)
 
@@ -80,9 +68,7 @@ def prepare(app: Sphinx, page: str, source: list[str]) -> None:
         return
     notebook = nbformat.reads(source[0], 4)
     notebook.metadata.pop("widgets", None)  # with it, myst-nb loads scripts from other hosts
-    cells = list(with_stand_ins(notebook.cells))
-    describe_pictures(cells)
-    notebook.cells = list(folded(cells))
+    notebook.cells = list(folded(list(with_stand_ins(notebook.cells))))
     source[0] = nbformat.writes(notebook)
 
 
