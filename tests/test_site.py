@@ -1,5 +1,6 @@
 """The site of `make site`, built once and read in Chromium with other hosts blocked."""
 
+import csv
 import functools
 import os
 import re
@@ -14,12 +15,13 @@ import pytest
 from bs4 import BeautifulSoup
 
 import simlib as sl
+from simlib.plots import style
 from simlib.runs import Run
 from tests.helpers import ROOT
 from tests.test_explorer import find_chromium
 
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
-PHONE = {"width": 360, "height": 740}
+PHONE = {"width": 360, "height": 740}  # a little narrower than most
 
 # What a reader would see to be wrong, with every fold opened.
 FAULTS = r"""async () => {
@@ -48,7 +50,27 @@ FAULTS = r"""async () => {
     const boxes = [document.documentElement];
     for (let box = content; box; box = box.parentElement) boxes.push(box);
     if (boxes.some(box => box.scrollWidth > box.clientWidth + 1)) report("too wide", "the page");
+    for (const box of all(".pst-scrollable-table-container"))
+        if (box.scrollWidth > box.clientWidth + 1) report("wide table", box.textContent);
     return faults;
+}"""
+
+# What each of Bokeh's renderers of markers, bars and lines has been given to draw.
+PLOTTED = """() => {
+    const drawn = {};
+    for (const {glyph, data_source: source} of Bokeh.documents[0].roots()[0].renderers) {
+        const fields = {
+            Scatter: ["x", "y", "marker", "fill_alpha"], Segment: ["y0", "y1"], Line: ["x", "y"]
+        }[glyph.type];
+        const columns = fields.map(field => source.data[glyph[field].field] ?? []);
+        drawn[source.name] ??= {colour: glyph.line_color.value};
+        drawn[source.name][glyph.type] = columns[0].map((_, row) => columns.map(each => each[row]));
+    }
+    return drawn;
+}"""
+ON_SCREEN = """([x, y]) => {
+    const view = Bokeh.index.roots[0], box = view.el.getBoundingClientRect();
+    return [box.x + view.frame.x_scale.compute(x), box.y + view.frame.y_scale.compute(y)];
 }"""
 
 
@@ -147,14 +169,15 @@ def test_the_checks_notice_a_spoiled_page(tab, site, address):
     page = (site / "notebooks" / "02_upper_bound.html").read_text("utf-8")
     other = address.replace("127.0.0.1", "localhost")  # our own server, by another name
     spoilers = rf"""<p>$x^2$</p> <span class="math">\(\nonsense\)</span> <img src="gone.png">
-        <div style="width: 500px">wide</div> <script src="{other}"></script> <script>(</script>"""
+        <div style="width: 500px">wide</div> <script src="{other}"></script> <script>(</script>
+        <div class="pst-scrollable-table-container"><pre style="width: 500px">wide</pre></div>"""
     spoiled = page.replace("</article>", f"{spoilers}</article>")
     tab.route(
         "**/spoiled.html", lambda route: route.fulfill(body=spoiled, content_type="text/html")
     )
     assert {fault.split(":")[0] for fault in faults_of(tab, "notebooks/spoiled.html")} == {
         *("raw TeX", "bad formula", "broken image", "no alt text"),
-        *("too wide", "other host", "missing", "script"),
+        *("too wide", "wide table", "other host", "missing", "script"),
     }
 
 
@@ -180,12 +203,153 @@ def test_the_reference_has_every_export_and_every_method_of_a_run(site, pages):
     assert [name for name in wanted if not {name, f"module-{name}"} & entries] == []
 
 
-@pytest.mark.parametrize("served", [True, False], ids=["served", "from-disk"])
-def test_search_finds_d_ssg(tab, site, served):
-    tab.goto(f"{'search.html' if served else (site / 'search.html').as_uri()}?q=D-SSG")
-    tab.locator(".search-summary", has_text=re.compile("finished|did not match")).wait_for()
-    assert tab.locator("ul.search a[href*='03_dssg.html']").count() > 0
+def search(tab, query):
+    """Type into the search page, and return the address and the snippet of each result."""
+    box = tab.locator(".bd-search-container input[name=q]")
+    box.fill(query)
+    with tab.expect_navigation():
+        box.press("Enter")
+    return tab.locator("ul.search li").evaluate_all(
+        "all => all.map(each => [each.firstChild.getAttribute('href'), each.lastChild.textContent])"
+    )
+
+
+def test_search_from_disk_leads_to_the_section_and_quotes_it(tab, site, pages):
+    tab.goto((site / "search.html").as_uri())
+    for query, wanted, quoted in [
+        ("rate-function", "notebooks/0[12]_", "rate-function"),
+        ("importance sampling", "06_rare_events.html#importance-sampling", "importance sampling"),
+        ("Theorem 3", "03_dssg|04_gfbs", "Theorem 3"),
+        ("lemma 7", "claims|04_gfbs", "Lemma 7"),
+        ("deadline", "real.cells", "deadline"),
+        ("D-SSG", "03_dssg", "D-SSG"),
+        ("rare_violation", "#simlib.rare_violation", "rare_violation"),
+        ("sl.simulate", "#simlib.simulate", "simulate"),
+        ("what is OFDM?", "01_model", "OFDM"),
+        ("I_U", "02_upper_bound", "I_U"),
+        ("throughput optimality", "03_dssg", "throughput-optimal"),
+    ]:
+        best = search(tab, query)[:8]
+        assert any(re.search(wanted, link) for link, _ in best), (query, best)
+        assert sum(quoted.lower() in words.lower() for _, words in best) >= min(3, len(best)), best
+        for page, anchor in (link.split("#") for link, _ in best):
+            assert pages[site / page].find(id=anchor)
+    assert tab.evaluate(FAULTS) + tab.faults == []
+
+
+def test_search_says_when_nothing_is_found(tab):
+    tab.goto("search.html")
+    for query in ("Theorem 77", "(*"):
+        assert search(tab, query) == []
+        assert "No section" in tab.locator(".search-summary").inner_text()
     assert tab.faults == []
+
+
+def stored(name):
+    with open(ROOT / "data" / f"{name}.csv", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def expected_rows(scenario, b, largest):
+    """The rule that the figure's page states, applied to the tables without the site's code."""
+    [plain] = (ROOT / "data").glob(f"fig?_{scenario}_vs_n.csv")
+    names = [f"{plain.stem}_rare", plain.stem, "rare_vs_n", "rare_vs_n_others", "rare_rates"]
+    points, floors = {}, {}
+    for row in (row for name in [f"{plain.stem}_floor", *names] for row in stored(name)):
+        n = int(row["users"])
+        if row.get("scenario", scenario) != scenario or int(row["b"]) != b or n > largest:
+            continue
+        if "floor" in row:
+            floors.setdefault(n, float(row["floor"]))
+        if "policy" in row:
+            points.setdefault(row["policy"], {}).setdefault(n, []).append(row)
+    for rows in points.values():
+        for n, found in rows.items():
+            rows[n] = next((row for row in found if row["status"] == "ok"), found[0])
+    return points, floors
+
+
+def close(numbers):
+    return pytest.approx([float(each) for each in numbers], rel=1e-9, abs=0, nan_ok=True)
+
+
+def assert_plotted(tab, scenario, b, largest, policies=sl.paper.POLICIES):
+    """Compare the whole plot with data/, and return the statuses of its points."""
+    drawn = tab.evaluate(PLOTTED)
+    points, floors = expected_rows(scenario, b, largest)
+    assert [n for n, _ in drawn["floor"]["Line"]] == sorted(floors)
+    assert [y for _, y in drawn["floor"]["Line"]] == close(floors[n] for n in sorted(floors))
+    statuses = set()
+    for policy in sl.paper.POLICIES:
+        own, rows = drawn[policy], points.get(policy, {}) if policy in policies else {}
+        assert own["colour"] == style.look(policy)["color"]
+        assert [n for n, *_ in own["Scatter"]] == sorted(rows)
+        for (n, y, marker, fill), bar, (_, joined) in zip(
+            own["Scatter"], own["Segment"], own["Line"], strict=True
+        ):
+            row = rows[n]
+            sound, unseen = row["status"] == "ok", row["status"] == "no violation"
+            assert [y, joined] == close([row["high" if unseen else "value"], y if sound else "nan"])
+            assert bar == close(["nan" if unseen else row["low"], row["high"]])
+            assert (fill, marker == "inverted_triangle") == (sound, unseen)
+            statuses.add(row["status"])
+    return statuses
+
+
+@pytest.fixture
+def figure(tab, site):
+    tab.goto((site / "docs" / "interactive-figure.html").as_uri())
+    tab.locator("#figure-numbers td").first.wait_for(state="attached")
+    yield tab
+    assert tab.faults == []
+
+
+def test_each_control_of_the_figure_brings_the_values_of_the_tables(figure):
+    assert assert_plotted(figure, "homogeneous", 4, 100) == {"ok"}
+    figure.get_by_label("Threshold b").select_option("8")
+    assert assert_plotted(figure, "homogeneous", 8, 100) == {"ok", "few episodes", "no violation"}
+    figure.get_by_label("Threshold b").select_option("1")
+    assert assert_plotted(figure, "homogeneous", 1, 100)
+    figure.get_by_label("Scenario").select_option("iid")
+    assert assert_plotted(figure, "iid", 1, 100)
+    figure.get_by_label("Threshold b").select_option("4")
+    figure.get_by_label("Scenario").select_option("heterogeneous")
+    figure.get_by_label("Largest n").select_option("400")
+    assert assert_plotted(figure, "heterogeneous", 4, 400)
+    left = list(sl.paper.POLICIES)
+    while left:
+        figure.get_by_role("checkbox", name=style.label(left.pop()), exact=True).uncheck()
+        assert_plotted(figure, "heterogeneous", 4, 400, left)
+    figure.get_by_role("checkbox", name="DWM", exact=True).check()
+    assert assert_plotted(figure, "heterogeneous", 4, 400, ["dwm"])
+
+
+def test_a_point_with_no_violation_stands_at_its_upper_limit(figure):
+    figure.get_by_label("Threshold b").select_option("8")
+    limit = float(expected_rows("homogeneous", 8, 100)[0]["dwm"][70]["high"])
+    figure.locator("#figure-plot").scroll_into_view_if_needed()
+    figure.wait_for_function("Bokeh.index.roots[0].is_idle")
+    figure.mouse.move(*figure.evaluate(ON_SCREEN, [70, limit]), steps=5)
+    words = figure.get_by_text("DWM, n = 70: none seen; below").inner_text()
+    assert float(words.split()[-1]) == pytest.approx(limit, rel=0.01)
+    assert words.split(": ")[1] in figure.locator("#figure-numbers").text_content()
+
+
+def test_the_figure_says_what_was_not_simulated(figure):
+    note = figure.locator("#figure-note")
+    assert note.inner_text() == ""
+    figure.get_by_label("Largest n").select_option("400")
+    assert note.inner_text() == "The results for Q-SSG and D-MWS end at n = 200."
+    figure.get_by_label("Threshold b").select_option("3")
+    assert "no results for Hybrid, Q-SSG and D-MWS" in note.inner_text()
+    figure.get_by_label("Scenario").select_option("iid")
+    assert "not simulated at b = 3. It has results for b = 1 and 4." in note.inner_text()
+    assert assert_plotted(figure, "iid", 3, 400) == set()
+
+
+def test_only_the_figure_loads_bokeh(pages):
+    loading = [path.stem for path, page in pages.items() if page.select("script[src*=bokeh]")]
+    assert loading == ["interactive-figure"]
 
 
 def test_the_menu_opens_on_a_phone(tab):
@@ -195,22 +359,33 @@ def test_the_menu_opens_on_a_phone(tab):
     tab.wait_for_url("**/03_dssg.html")
 
 
-def test_solutions_start_folded_and_open(tab, site, pages):
+@pytest.mark.parametrize("tag", ["solution", "check"])
+def test_solutions_and_checks_start_folded_and_open(tab, site, pages, tag):
     solved = []
     for path in NOTEBOOKS:
         cells = nbformat.read(path, 4).cells
-        tagged = [cell for cell in cells if "solution" in cell.metadata.get("tags", [])]
+        tagged = [cell for cell in cells if tag in cell.metadata.get("tags", [])]
         page = pages[site / "notebooks" / f"{path.stem}.html"]
         exercises = sum(len(re.findall("^### Exercise", cell.source, re.M)) for cell in cells)
-        assert len(page.select("details.solution:not([open])")) == exercises
+        assert len(page.select(f"details.{tag}:not([open])")) == exercises, path.name
         code = sum(cell.cell_type == "code" for cell in tagged)
-        assert len(page.select("details.solution .cell")) == code
+        assert len(page.select(f"details.{tag} .cell")) == code
         solved += [path.stem] * exercises
     tab.goto(f"notebooks/{solved[0]}.html")
-    fold = tab.locator("details.solution").first
+    fold = tab.locator(f"details.{tag}").first
     assert not fold.locator(".cell").first.is_visible()
-    fold.get_by_text("Solution", exact=True).click()
+    fold.get_by_text(tag.title(), exact=True).click()
     assert fold.locator(".cell").first.is_visible()
+
+
+def test_every_picture_has_a_description_of_its_own(pages):
+    """In a notebook it comes from `mystnb.image.alt` in the cell's metadata."""
+    alts = {path.name: [img.get("alt", "") for img in page("img")] for path, page in pages.items()}
+    assert alts["01_model.html"]
+    for name, texts in alts.items():
+        assert [text for text in texts if len(text.split()) < 8 or texts.count(text) > 1] == [], (
+            name
+        )
 
 
 def test_pictures_stand_in_for_the_widgets(site, pages):
