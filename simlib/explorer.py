@@ -28,13 +28,14 @@ from simlib.theory.rates import rate_upper_bound
 
 SLOTS = 100_000
 LARGEST_B = 12
+LOWEST = 1e-9  # the plot ends here
 POLICIES = ("d-ssg", "dwm", "q-ssg")
 
 
 @functools.lru_cache(maxsize=4096)
 def _floor(n: int, load: float, burst: float, b: int) -> float:
     scenario = Scenario(n, paper.bursty(load, burst), IidChannels(1))
-    return violation_floor(scenario, b, tolerance=1e-3)
+    return violation_floor(scenario, b, tolerance=0.01)
 
 
 @functools.lru_cache(maxsize=4096)
@@ -58,43 +59,53 @@ def curves(
     b: int = 4,
     policies: Sequence[PolicyLike] = POLICIES,
     against: str = "b",
+    preview: Callable[[Figure, list[str]], None] | None = None,
 ) -> tuple[Figure, list[str]]:
     """P(W > b) from short runs, with the floor and the bound; and the numbers at `n` and `b`.
 
-    It is drawn `against` "b", or against "n" for sizes up to `n`.
+    It is drawn `against` "b", or against "n" for sizes up to `n`. The floor can take
+    seconds in a large or busy cell, so `preview` is first given the result without it.
     """
     by_size = checks.choice("against", against, ("b", "n")) == "n"
     drawn, ax = plots.figure(size=(7.4, 3.9))
     drawn.set_layout_engine("none")  # fixed margins halve a redraw, and the axes stay put
     ax.set_position((0.095, 0.12, 0.615, 0.8))
-    sizes = sorted({math.ceil(n * part / 4) for part in range(1, 5)}) if by_size else [n]
+    unit = 5 if n > 10 else 1  # the floor is five times faster when the batch size divides n
+    quarters = {min(n, unit * math.ceil(n * part / 4 / unit)) for part in range(1, 5)}
+    sizes = sorted(quarters) if by_size else [n]
     marks = sizes if by_size else sorted({*range(0, LARGEST_B + 1, 4), b})
     points = [(mark, b) if by_size else (n, mark) for mark in marks]
-    plots.floor(ax, marks, [_floor(size, load, burst, delay) for size, delay in points])
+    plots.floor(ax, marks, [math.nan] * len(marks))
     guide = [math.exp(-size * _rate(q, load, burst, delay)) for size, delay in points]
     ax.semilogy(
         marks, guide, color="black", linewidth=1, label="$e^{-n I_U(b)}$: the bound's decay"
     )
     ax.axvline(n if by_size else b, color="#eeeeee", linewidth=14, zorder=0)
-    lines = [
-        f"floor: {_floor(n, load, burst, b):.3g}",
-        f"I_U({b}) = {_rate(q, load, burst, b):.4f}",
-    ]
+    lines = [f"I_U({b}) = {_rate(q, load, burst, b):.4f}"]
     if policies:
         cells = [Scenario(size, paper.bursty(load, burst), IidChannels(q)) for size in sizes]
         thresholds = [b] if by_size else range(LARGEST_B + 1)
+        # A slot costs more with many users, and with poor links, where queues are long.
+        slots = min(SLOTS, 1000 * math.ceil(40_000 * min(max(q, 0.05), 0.5) / sum(sizes)))
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", SimlibWarning)
-            table = sweep(cells, policies, SLOTS, 1, thresholds, progress=False)
+            table = sweep(cells, policies, slots, 1, thresholds, progress=False)
         plots.violation(ax, table, x="users" if by_size else "b", legend=False)
         lines += map(_reported, table[(table["b"] == b) & (table["users"] == n)].itertuples())
-        lines += [str(warning.message) for warning in caught]
-    ax.set_ylim(bottom=max(ax.get_ylim()[0], 1e-9))
+        lines += [f"from {slots:,} slots", *(str(warning.message) for warning in caught)]
+    ax.set_ylim(bottom=max(ax.get_ylim()[0] / 3, LOWEST))
     ax.minorticks_off()
     legend_outside(ax)
     fixed = f"b = {b}" if by_size else f"n = {n}"
     ax.set_title(f"{fixed}, q = {q:g}, load {load:.2g}, bursts of {burst:g} slots", y=1)
-    return drawn, lines
+    if preview and (n > 40 or load > 0.85 or burst > 4):
+        preview(drawn, ["computing the floor...", *lines])
+    floors: list[float] = []
+    for size, delay in points:
+        in_view = not floors or floors[-1] > LOWEST
+        floors.append(_floor(size, load, burst, delay) if in_view else math.nan)
+    ax.lines[0].set_ydata(floors)
+    return drawn, [f"floor, within 1%: {_floor(n, load, burst, b):.3g}", *lines]
 
 
 def step(policy: PolicyLike = "d-ssg", seed: int = 1, servers: int = 5) -> tuple[Figure, list[str]]:
@@ -127,22 +138,24 @@ class _Panel(widgets.HBox):
             control.observe(self.redraw, "value")
         self.redraw()
 
-    def redraw(self, change: Any = None) -> None:
-        began = time.perf_counter()
-        try:
-            drawn, lines = self.draw(**{name: each.value for name, each in self.controls.items()})
-        except Exception as error:  # Jupyter would hide it, and leave the old picture showing
-            self.picture.value, self.text.value = (
-                b"",
-                html.escape(f"{type(error).__name__}: {error}"),
-            )
-            return
+    def show(self, drawn: Figure, lines: list[str]) -> None:
         stream = io.BytesIO()
         drawn.savefig(stream, format="png", pil_kwargs={"compress_level": 1})
         plt.close(drawn)
         self.picture.value = stream.getvalue()
-        lines.append(f"redrawn in {time.perf_counter() - began:.2f} s")
         self.text.value = "<br>".join(map(html.escape, lines))
+
+    def redraw(self, change: Any = None) -> None:
+        began = time.perf_counter()
+        values = {name: each.value for name, each in self.controls.items()}
+        values |= {"preview": self.show} if self.draw is curves else {}
+        try:
+            drawn, lines = self.draw(**values)
+        except Exception as error:  # Jupyter would hide it, and leave the old picture showing
+            self.picture.value = b""
+            self.text.value = html.escape(f"{type(error).__name__}: {error}")
+            return
+        self.show(drawn, [*lines, f"redrawn in {time.perf_counter() - began:.2f} s"])
 
     def __repr__(self) -> str:
         return "(Run this notebook in JupyterLab to get the controls.)"
@@ -162,7 +175,7 @@ def explorer(own: Policies | None = None) -> Any:
     chosen = tuple(map(resolve, POLICIES))
     return _Panel(
         curves,
-        n=_slider("n", 20, 2, 200, 1),
+        n=_slider("n", 20, 5, 200, 5),
         q=_slider("q", 0.75, 0.05, 1, 0.05),
         load=_slider("load", 0.83, 0.1, 0.95, 0.01),
         burst=_slider("burst length", 2, 1, 8, 0.25),

@@ -7,6 +7,7 @@ import shutil
 
 import pytest
 
+import simlib as sl
 from simlib import explorer
 from tests.helpers import ROOT, python, wait_until
 
@@ -33,6 +34,23 @@ def test_against_n_the_curves_end_at_the_chosen_size_and_none_seen_is_not_zero()
     drawn, lines = explorer.curves(n=100, policies=["d-ssg"], against="n")
     assert drawn.axes[0].lines[0].get_xdata().tolist() == [25, 50, 75, 100]
     assert lines[2].startswith("d-ssg: none seen, so P(W > 4) is below 0.000")
+
+
+def test_a_large_cell_shows_its_simulation_first_and_then_the_floor():
+    panel, shown = explorer.explorer(), []
+    panel.text.observe(lambda new: shown.append((new.new, bytes(panel.picture.value))), "value")
+    panel.controls["n"].value = 50
+    (early, without), (final, whole) = shown
+    assert early.startswith("computing the floor")
+    assert "d-ssg: P(W &gt; 4)" in early
+    assert without != whole
+    exact = sl.violation_floor(sl.Scenario(50, sl.paper.bursty(0.83), sl.IidChannels(1)), 4)
+    assert float(final.split("<br>")[0].split()[-1]) == pytest.approx(exact, rel=0.01)
+
+
+def test_a_shortened_run_says_how_long_it_was():
+    assert "from 100,000 slots" in explorer.curves(policies=["d-ssg"])[1]
+    assert "from 10,000 slots" in explorer.curves(200, 0.05, 0.3, policies=["d-ssg"])[1]
 
 
 def test_the_stepper_reveals_one_server_at_a_time():
@@ -111,6 +129,7 @@ def test_moving_a_slider_in_jupyterlab_changes_the_result(lab, tmp_path):
         slider = page.locator(".widget-slider").first
         slider.locator(".noUi-base").click()  # the middle of the track: n is about 100
         expect(result).not_to_contain_text(before[0], timeout=120_000)
+        expect(result).to_contain_text("redrawn in", timeout=120_000)
         assert int(slider.locator(".widget-readout").inner_text()) > 50
         floors = [
             float(lines[0].split()[-1]) for lines in (before, result.inner_text().splitlines())
