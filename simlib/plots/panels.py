@@ -88,17 +88,17 @@ def against_floor(tables: Mapping[str, pd.DataFrame], explain: bool = False) -> 
 
 
 def slots_lost(rates: pd.DataFrame) -> Figure:
-    """Fitted slopes in the band from `lower` to `upper`, and the share of it that is `lost`."""
-    drawn, (left, right) = figure(2, size=(9.2, 4.2))
-    ends = rates.drop_duplicates("b")
-    curves.band(left, ends["b"], ends["lower"], ends["upper"])
-    for policy in rates["policy"].unique():
-        rows = rates[rates["policy"] == policy]
-        curves.errorbars(left, rows, "b", label=label(policy), **look(policy))
-        curves.errorbars(right, rows, "b", "lost", **look(policy))
-    right.axhspan(0, 1, color="#dddddd", zorder=0)
-    right.set(
-        xlabel=left.get_xlabel(), ylabel="slots lost (the theorem allows 1)", xticks=ends["b"]
-    )
-    drawn.legend(loc="outside lower center", ncols=5, frameon=False)
+    """The share of Theorem 3's slot that each policy has `lost`. The title is about the first."""
+    drawn, ax = figure(size=(7.4, 4.2))
+    ax.axhline(0, zorder=1.5, **BACKDROP)
+    ax.axhline(1, zorder=1.5, **BACKDROP)
+    ax.set_yticks([0, 0.5, 1], ["0: as steep\nas the floor", "0.5", "1: the\nwhole slot"])
+    for place, (policy, rows) in enumerate(rates.groupby("policy", sort=False)):
+        style = look(str(policy)) | {"linestyle": "none", "label": label(str(policy))}
+        curves.errorbars(ax, rows.assign(b=rows["b"] + 0.14 * place - 0.07), "b", "lost", **style)
+    name, most = next(iter(rates.groupby("policy", sort=False)["lost_high"].max().items()))
+    ax.set_title(f"{label(str(name))} loses at most {most:.0%} of the slot that Theorem 3 allows")
+    ax.set(xlabel="delay threshold $b$ (slots)", xticks=rates["b"].unique())
+    ax.set_ylabel("share of the slot lost, with 95% interval")
+    legend_outside(ax)
     return drawn
