@@ -85,6 +85,20 @@ def _against_scipy() -> Iterator[Line]:
     yield Line("`linear_sum_assignment` alone over the kernel", solver / kernel, "times")
 
 
+def _cost_figure(sizes: list[int], greedy: np.ndarray, exact: np.ndarray, scipy: list[Any]) -> Any:
+    drawn, ax = plots.figure(size=(7.2, 4.4))
+    ax.loglog(sizes, scipy, label="DWM by scipy's general solver", **plots.BACKDROP)
+    ax.loglog(sizes, exact, label="DWM, compiled", **plots.look("dwm"))
+    ax.loglog(sizes, greedy, label="D-SSG, compiled", **plots.look("d-ssg"))
+    most = np.ceil(10 * np.max(exact / greedy)) / 10
+    ax.set_title(f"At every size, the compiled DWM takes at most {most:g} times as long as D-SSG")
+    ax.set(xlabel="users and channels, $n$", ylabel="time for one slot on one core (µs)")
+    ax.set_xticks(sizes, [f"{n:,}" for n in sizes])
+    ax.minorticks_off()
+    drawn.legend(loc="outside lower center", ncols=3, frameon=False)
+    return drawn
+
+
 def _against_n(folder: Path) -> Iterator[Line]:
     sizes, kernels, scipy = [10, 20, 50, 100, 200, 500, 1000, 2000], [], []
     for n in sizes:
@@ -92,16 +106,9 @@ def _against_n(folder: Path) -> Iterator[Line]:
         kernels.append(timing.kernel_times(scenario, list(TARGETS), 10**6 // n, 5).min(axis=0))
         slots = timing.typical_slots(scenario, "dwm", max(3, 2000 // n))
         scipy.append(timing.python_times(scipy_dwm, slots).mean())
-    sampling, *costs = np.transpose(kernels)
-    drawn, ax = plots.figure()
-    ax.loglog(sizes, scipy, color="black", marker="*", label="DWM through scipy")
-    ax.loglog(sizes, sampling, label="sampling, shared by all policies", **plots.BACKDROP)
-    for name, cost in zip(TARGETS, costs, strict=True):
-        ax.loglog(sizes, cost, label=plots.label(name), **plots.look(name))
-    ax.set(xlabel="users and channels, $n$", ylabel="µs a slot", title="Cost of a slot on one core")
-    ax.legend()
-    plots.save(drawn, folder / "cost_vs_n")
-    yield Line("DWM through scipy over the kernel at n = 2,000", scipy[-1] / costs[1][-1], "times")
+    _, greedy, exact, *_ = np.transpose(kernels)
+    plots.save(_cost_figure(sizes, greedy, exact, scipy), folder / "cost_vs_n")
+    yield Line("DWM through scipy over the kernel at n = 2,000", scipy[-1] / exact[-1], "times")
 
 
 def measure(folder: Path) -> Iterator[Line]:
