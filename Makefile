@@ -2,12 +2,13 @@ PYTHON ?= python3
 VENV ?= .venv
 PRESET ?= paper
 OUT ?= $(if $(filter paper,$(PRESET)),.,build/$(PRESET))
+HANDOUT ?= build/assignments
 
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 
 .DEFAULT_GOAL := help
-.PHONY: help setup figures site test lint lab bench coverage interrupts test-install
+.PHONY: help setup figures assignments site test lint lab bench coverage interrupts test-install
 
 help: ## list these targets
 	@sed -n 's/^\([a-z-]*\):.*## /\1|/p' Makefile | awk -F'|' '{printf "make %-13s %s\n", $$1, $$2}'
@@ -24,6 +25,13 @@ $(READY): pyproject.toml requirements.lock
 figures: $(READY) ## simulate and draw everything; PRESET=quick, FRESH=1, SCHEDULER=tcp://...
 	@$(if $(filter build/%,$(OUT)),rm -rf "$(OUT)/notebooks")
 	$(BIN)/simlib figures --out "$(OUT)" --preset "$(PRESET)" $(if $(filter-out 0,$(FRESH)),--fresh) $(if $(SCHEDULER),--scheduler "$(SCHEDULER)")
+
+assignments: $(READY) ## student copies of the notebooks, without solutions or outputs, in build/assignments
+	$(BIN)/python -m nbconvert --log-level=WARN --to notebook --output-dir "$(HANDOUT)/notebooks" \
+		--TagRemovePreprocessor.enabled=True --TagRemovePreprocessor.remove_cell_tags=solution \
+		--ClearOutputPreprocessor.enabled=True notebooks/*.ipynb
+	@cp -R data docs figures "$(HANDOUT)"
+	@echo "Hand out $(HANDOUT)"
 
 site: $(READY) ## the notebooks, the manual and the API as web pages: open build/site/index.html
 	@rm -rf build/site
