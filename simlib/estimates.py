@@ -1,4 +1,4 @@
-"""An estimate with its 95% interval, and how one is made from batches of a correlated run."""
+"""An estimate with its 95% interval, and how one is made from segments of a correlated run."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import special
 
-Batched = NDArray[np.number]  # one total per batch
+BySegment = NDArray[np.number]  # one total per segment
 
 OK = "ok"
 NO_VIOLATION = "no violation"
@@ -62,8 +62,8 @@ def student(degrees: int) -> float:
     return float(special.stdtrit(degrees, 0.975)) if degrees > 0 else math.inf
 
 
-def _ratio(top: Batched, bottom: Batched) -> tuple[float, float]:
-    """The ratio of the totals and its standard error, treating batches as independent."""
+def _ratio(top: BySegment, bottom: BySegment) -> tuple[float, float]:
+    """The ratio of the totals and its standard error, treating segments as independent."""
     value, count = float(top.sum() / bottom.sum()), len(top)
     if count < 2:
         return value, math.inf
@@ -71,13 +71,13 @@ def _ratio(top: Batched, bottom: Batched) -> tuple[float, float]:
     return value, math.sqrt(spread * count / (count - 1)) / float(bottom.sum())
 
 
-def _width(top: Batched, seen: int) -> tuple[float, str]:
+def _width(top: BySegment, seen: int) -> tuple[float, str]:
     # A few episodes say little about their own spread, so they get few degrees of freedom.
     enough = seen >= min(ENOUGH_EPISODES, len(top))
     return student(min(len(top) - 1, 2 * seen + 1)), OK if enough else FEW_EPISODES
 
 
-def mean(top: Batched, bottom: Batched) -> Estimate:
+def mean(top: BySegment, bottom: BySegment) -> Estimate:
     """A ratio of non-negative totals, such as delay per packet; its interval is on a log scale."""
     seen = int(np.count_nonzero(top))
     if not bottom.any():
@@ -90,11 +90,11 @@ def mean(top: Batched, bottom: Batched) -> Estimate:
     return Estimate(value, value / factor, value * factor, error, status, seen)
 
 
-def proportion(hits: Batched, trials: Batched, clump: float) -> Estimate:
+def proportion(hits: BySegment, trials: BySegment, clump: float) -> Estimate:
     """A probability, with its interval on a logit scale.
 
     `clump` is how many hits tend to come together. It is used only when there are no hits, or
-    no misses, and the batches therefore show no spread.
+    no misses, and the segments therefore show no spread.
     """
     if not trials.any():
         return Estimate(math.nan, 0.0, 1.0, status=FEW_EPISODES)
@@ -110,10 +110,10 @@ def proportion(hits: Batched, trials: Batched, clump: float) -> Estimate:
     return Estimate(value, min(low, value), max(high, value), error, _width(hits, seen)[1], seen)
 
 
-def independent_batches(level: Batched, slots: Batched, relaxation: float) -> int:
-    """How many batches to keep (32, 16 or 8) so that they are near independent; 0 if none will.
+def independent_segments(level: BySegment, slots: BySegment, relaxation: float) -> int:
+    """How many segments to keep (32, 16 or 8) so that they are near independent; 0 if none will.
 
-    Neighbours are joined while a batch is shorter than ten relaxation times, or the batch means
+    Neighbours are joined while a segment is shorter than ten relaxation times, or the segment means
     of `level` are correlated beyond chance.
     """
     for count in (32, 16, 8):
@@ -127,7 +127,7 @@ def independent_batches(level: Batched, slots: Batched, relaxation: float) -> in
     return 0
 
 
-def slope(n: NDArray[np.number], value: Batched, standard_error: Batched) -> Estimate:
+def slope(n: NDArray[np.number], value: BySegment, standard_error: BySegment) -> Estimate:
     """The decay rate of `value` with n: minus the slope of a weighted line through its logarithm.
 
     The points must be independent. Scatter beyond their errors, or a bend, widens the interval.
@@ -165,9 +165,11 @@ def binomial(successes: int, trials: int) -> Estimate:
 
 def path_violation(max_delay: NDArray[np.integer], b: int) -> Estimate:
     """P(W > b) from one recorded series of W(t)."""
-    batch = np.arange(len(max_delay)) * 32 // len(max_delay)
-    slots, level, hits = (np.bincount(batch, each, 32) for each in (None, max_delay, max_delay > b))
-    count = independent_batches(level, slots, 1)
+    segment = np.arange(len(max_delay)) * 32 // len(max_delay)
+    slots, level, hits = (
+        np.bincount(segment, each, 32) for each in (None, max_delay, max_delay > b)
+    )
+    count = independent_segments(level, slots, 1)
     hits, slots = (total.reshape(count or 8, -1).sum(axis=1) for total in (hits, slots))
     estimate = proportion(hits, slots, clump=1 + float(max_delay.max()))
     return estimate.marked(FEW_EPISODES) if estimate.reliable and not count else estimate

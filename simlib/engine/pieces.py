@@ -17,7 +17,7 @@ from simlib.engine import phases
 from simlib.engine.downlink import Downlink, Tick, ignore
 from simlib.engine.level_samplers import TrafficSampler
 from simlib.engine.sources import Source
-from simlib.engine.tally import BATCHES, Recorder, Tally
+from simlib.engine.tally import SEGMENTS, Recorder, Tally
 from simlib.kernels.serve import Rule
 from simlib.model import Scenario, Trace
 from simlib.policies import TABLE, Policy
@@ -51,8 +51,8 @@ class Piece(NamedTuple):
 class Totals(NamedTuple):
     """A run's pieces added up. The last three are for scenarios in which phases matter."""
 
-    in_time: Tally | None = None  # batch k holds the k-th stretch of every piece
-    by_phase: Tally | None = None  # each batch holds whole paths
+    in_time: Tally | None = None  # segment k holds the k-th stretch of every piece
+    by_phase: Tally | None = None  # each segment holds whole paths
     paths: int = 0
     probe: Tally | None = None
 
@@ -63,7 +63,7 @@ class Totals(NamedTuple):
         in_time = self.in_time.plus(tally) if self.in_time else tally
         if not has_phases(piece.scenario):
             return self._replace(in_time=in_time)
-        tally = tally if piece.paths > 1 else tally.as_batch(piece.stream % BATCHES)
+        tally = tally if piece.paths > 1 else tally.as_segment(piece.stream % SEGMENTS)
         by_phase = self.by_phase.plus(tally) if self.by_phase else tally
         return Totals(in_time, by_phase, self.paths + piece.paths, self.probe)
 
@@ -110,15 +110,15 @@ def rewarming_slots(scenario: Scenario) -> int:
 
 
 def many_paths(run: Piece) -> list[Piece]:
-    """A run of many short paths, cut into pieces that each give every batch as many of them."""
-    rounds = math.ceil(run.paths / BATCHES)
+    """A run of many short paths, cut into pieces that each give every segment as many of them."""
+    rounds = math.ceil(run.paths / SEGMENTS)
     count = min(rounds, max(2, math.ceil(run.work / usual_slots(run.scenario)), rounds // 64))
     edges = [rounds * index // count for index in range(count + 1)]
     return [
         run._replace(
             stream=run.stream + index,
             slots=run.slots * stop // rounds - run.slots * start // rounds,
-            paths=BATCHES * (stop - start),
+            paths=SEGMENTS * (stop - start),
         )
         for index, (start, stop) in enumerate(itertools.pairwise(edges))
     ]
@@ -129,8 +129,8 @@ def probe(example: Piece, slots: int, paths: int) -> list[Piece]:
     scenario = example.scenario
     if not phases.draws_to_rank(scenario, paths):
         return []
-    rewarm = min(rewarming_slots(scenario), math.ceil(slots / BATCHES))
-    length = min(max(rewarm, slots // (16 * BATCHES)), 10 * rewarm)
+    rewarm = min(rewarming_slots(scenario), math.ceil(slots / SEGMENTS))
+    length = min(max(rewarm, slots // (16 * SEGMENTS)), 10 * rewarm)
     settings = {"paths": phases.PROBES, "rewarm": rewarm, "probes": paths}
     return [Piece(scenario, example.seed, 0, example.warmup, phases.PROBES * length, **settings)]
 
@@ -153,7 +153,7 @@ def plan(
             f"but the trace has {recorded:,}"
         )
     if paths is not None:
-        paths = checks.integer("paths", paths, BATCHES, max(BATCHES, min(slots, limits.PATHS)))
+        paths = checks.integer("paths", paths, SEGMENTS, max(SEGMENTS, min(slots, limits.PATHS)))
         if recorded is not None:
             raise ValueError("a scenario that holds a trace is one path, so leave out paths")
     if slots + (warmup or 0) == recorded:
@@ -174,21 +174,21 @@ def plan(
         )
         return pieces + probe(pieces[0], slots, sum(each.paths for each in pieces))
     count = math.ceil(slots / min(max(usual_slots(scenario), 50 * warmup), limits.PATH_SLOTS // 2))
-    if has_phases(scenario) and slots >= BATCHES:  # each piece draws the phases afresh
-        affordable = min(slots // (BATCHES * 5 * max(warmup, 1000)), 8)
-        count = BATCHES * max(math.ceil(count / BATCHES), affordable)
+    if has_phases(scenario) and slots >= SEGMENTS:  # each piece draws the phases afresh
+        affordable = min(slots // (SEGMENTS * 5 * max(warmup, 1000)), 8)
+        count = SEGMENTS * max(math.ceil(count / SEGMENTS), affordable)
     sizes = [slots // count + (index < slots % count) for index in range(count)]
     pieces = [Piece(scenario, seed, index, warmup, size) for index, size in enumerate(sizes)]
-    return pieces + (probe(pieces[0], slots, count) if count >= BATCHES else [])
+    return pieces + (probe(pieces[0], slots, count) if count >= SEGMENTS else [])
 
 
 def _stretches(piece: Piece) -> Iterator[tuple[Source, int, int | None]]:
-    """Each stretch's source, its slots, and the batch that it counts for (None in a warm-up)."""
+    """Each stretch's source, its slots, and the segment that it counts for (None in a warm-up)."""
     scenario, seed, stream = piece[:3]
     # More numbers in the stream keep these paths apart from those of other pieces.
     several = (stream, piece.probes, 0) if piece.paths > 1 else (stream,)
     source = Source(scenario, seed, several, framed=bool(piece.probes))
-    parts = BATCHES if piece.paths == 1 else piece.paths
+    parts = SEGMENTS if piece.paths == 1 else piece.paths
     chosen: Any = [None] * piece.paths
     if piece.probes:
         draws = phases.draws_to_rank(scenario, piece.probes)
@@ -206,7 +206,7 @@ def _stretches(piece: Piece) -> Iterator[tuple[Source, int, int | None]]:
             yield source, warmup, None
         elif not part:
             yield source, piece.warmup, None
-        yield source, slots, part * BATCHES // parts
+        yield source, slots, part * SEGMENTS // parts
 
 
 def run_piece(piece: Piece, policies: Sequence[Policy], tick: Tick = ignore) -> list[Tally]:
@@ -214,14 +214,14 @@ def run_piece(piece: Piece, policies: Sequence[Policy], tick: Tick = ignore) -> 
     seed = piece.seed, piece.stream
     recorders = [Recorder(Downlink(policy, piece.scenario, tick, seed)) for policy in policies]
     arrived = 0
-    for source, slots, batch in _stretches(piece):
+    for source, slots, segment in _stretches(piece):
         for block in source.blocks(slots):
             arrived += int(block.sizes.sum())
             for recorder in recorders:
                 recorder.run(block)
                 tick(len(block.ends))
         for recorder in recorders:
-            recorder.close(batch)
+            recorder.close(segment)
     return [recorder.tally(arrived) for recorder in recorders]
 
 

@@ -1,4 +1,4 @@
-"""The raw counts of a run, in BATCHES stretches of time. Independent pieces add up."""
+"""The raw counts of a run, in SEGMENTS stretches of time. Independent pieces add up."""
 
 from typing import Any, NamedTuple
 
@@ -12,10 +12,10 @@ from simlib.kernels.greedy import BUSY
 from simlib.kernels.serve import Block
 from simlib.model import Floats
 
-BATCHES = 32
+SEGMENTS = 32
 BIN_STARTS = bin_starts()
 
-# A sparse histogram per batch: row 0 holds value * BATCHES + batch, sorted; row 1 the counts.
+# A sparse histogram per segment: row 0 holds value * SEGMENTS + segment, sorted; row 1 the counts.
 Histogram = NDArray[np.int64]
 
 
@@ -32,50 +32,50 @@ def empty_histogram() -> Histogram:
 
 
 HISTOGRAMS = ("max_delay", "delays", "waiting")
-_BY_BATCH = ("slots", "waited", "area", "missed", "decided", "busy")
+_BY_SEGMENT = ("slots", "waited", "area", "missed", "decided", "busy")
 
 
 class Tally(NamedTuple):
     """Whole numbers only (some held as floats), so the order of addition changes nothing."""
 
-    slots: Counts  # per batch
+    slots: Counts  # per segment
     max_delay: Histogram  # of W(t)
     delays: Histogram  # of departed packets, by delay bin * users + user
-    waited: Floats  # batch x user: summed delay of the departed packets
-    area: Floats  # batch x user: summed Q_i(t)
+    waited: Floats  # segment x user: summed delay of the departed packets
+    area: Floats  # segment x user: summed Q_i(t)
     longest: Counts  # per user
     packets: Counts  # arrived, served, still queued and, with drops, dropped; warm-up included
     waiting: Histogram  # like `delays`, of the packets left at the end if `leaves_packets`
     paths: Counts  # one entry: the number of pieces
     # The last axis of these is empty where it would say nothing.
-    missed: Counts  # batch x (packets, batches) x user: those that passed their deadline
+    missed: Counts  # segment x (packets, batches) x user: those that passed their deadline
     decided: Counts  # likewise: those, and the ones that were sent in time
-    busy: Counts  # batch x 1: servers that sent, if links have rates
+    busy: Counts  # segment x 1: servers that sent, if links have rates
 
     def plus(self, other: "Tally") -> "Tally":
-        """The tally of both pieces, batch k of one joined to batch k of the other."""
+        """The tally of both pieces, segment k of one joined to segment k of the other."""
         joined: dict[str, Any] = {
             name: _merged([mine, theirs]) if name in HISTOGRAMS else np.add(mine, theirs)
             for name, mine, theirs in zip(self._fields, self, other, strict=True)
         }
         return Tally(**joined | {"longest": np.maximum(self.longest, other.longest)})
 
-    def as_batch(self, batch: int) -> "Tally":
-        """All the counts moved into one batch."""
+    def as_segment(self, segment: int) -> "Tally":
+        """All the counts moved into one segment."""
         moved: dict[str, Any] = {}
         for name in HISTOGRAMS:
             keys, counts = getattr(self, name)
-            moved[name] = _merged([np.array([keys - keys % BATCHES + batch, counts])])
-        for name in _BY_BATCH:
+            moved[name] = _merged([np.array([keys - keys % SEGMENTS + segment, counts])])
+        for name in _BY_SEGMENT:
             moved[name] = np.zeros_like(getattr(self, name))
-            moved[name][batch] = getattr(self, name).sum(axis=0)
+            moved[name][segment] = getattr(self, name).sum(axis=0)
         return self._replace(**moved)
 
     @property
     def last_delay(self) -> int:
-        """The largest W in the last batch."""
+        """The largest W in the last segment."""
         keys = self.max_delay[0]
-        return int(keys[keys % BATCHES == BATCHES - 1].max(initial=0) // BATCHES)
+        return int(keys[keys % SEGMENTS == SEGMENTS - 1].max(initial=0) // SEGMENTS)
 
     def leaves_packets(self, warmup: int) -> bool:
         """Whether the packets waiting at a piece's end are to be counted. A warm-up hands on about
@@ -85,7 +85,7 @@ class Tally(NamedTuple):
 
 def plain_fields() -> dict[str, Any]:
     """The fields after `packets`, for a piece that has no use for them."""
-    nothing = np.zeros((BATCHES, 2, 0), np.int64)
+    nothing = np.zeros((SEGMENTS, 2, 0), np.int64)
     counts = {"missed": nothing, "decided": nothing, "busy": nothing[:, 0]}
     return {"waiting": empty_histogram(), "paths": np.ones(1, np.int64), **counts}
 
@@ -100,11 +100,11 @@ class Recorder:
         self.served = 0
         self.warmup: int | None = None  # the length of the first stretch
         self.histograms: dict[str, list[Any]] = {"max_delay": [], "delays": []}
-        self.by_batch: dict[str, Any] = {}
+        self.by_segment: dict[str, Any] = {}
         self.so_far: dict[str, Any] = {}  # running counts at the last close
 
     def run(self, block: Block) -> None:
-        """Serve a block within the current batch."""
+        """Serve a block within the current segment."""
         max_delay = self.downlink.run(block)[0]
         least = int(max_delay.min())
         counts = np.bincount(max_delay - least)
@@ -122,25 +122,27 @@ class Recorder:
             counts["busy"] = downlink.scoring.totals[[BUSY]]
         return counts
 
-    def close(self, batch: int | None) -> None:
-        """End the current stretch, and add it to a batch. With None it was a warm-up."""
+    def close(self, segment: int | None) -> None:
+        """End the current stretch, and add it to a segment. With None it was a warm-up."""
         backlog, values = self.downlink.backlog, np.flatnonzero(self.max_delay)
         departed = backlog.departed[: np.searchsorted(BIN_STARTS, values.max(initial=0), "right")]
         served, slots = departed.sum(axis=0), self.max_delay[values].sum()
         ages, running = np.zeros_like(self.ages), self._running_counts()
         add_ages(backlog, ages)
-        if batch is not None:
+        if segment is not None:
             cells = np.flatnonzero(departed)
-            self.histograms["max_delay"].append([values * BATCHES + batch, self.max_delay[values]])
-            self.histograms["delays"].append([cells * BATCHES + batch, departed.ravel()[cells]])
+            self.histograms["max_delay"].append(
+                [values * SEGMENTS + segment, self.max_delay[values]]
+            )
+            self.histograms["delays"].append([cells * SEGMENTS + segment, departed.ravel()[cells]])
             waited = np.einsum("b,bu->u", BIN_STARTS[: len(departed)].astype(float), departed)
             waited += backlog.rounding
             area = waited + served + ages - self.ages  # a packet is in Q_i(t) for delay + 1 slots
             counts = {name: total - self.so_far[name] for name, total in running.items()}
             for name, count in (counts | {"slots": slots, "waited": waited, "area": area}).items():
-                if name not in self.by_batch:
-                    self.by_batch[name] = np.zeros((BATCHES, *count.shape), count.dtype)
-                self.by_batch[name][batch] += count
+                if name not in self.by_segment:
+                    self.by_segment[name] = np.zeros((SEGMENTS, *count.shape), count.dtype)
+                self.by_segment[name][segment] += count
         if self.warmup is None:
             self.warmup, backlog.longest[:] = int(slots), 0
         self.served += int(served.sum())
@@ -156,11 +158,11 @@ class Recorder:
         cells += backlog.user[live]
         counts = np.bincount(cells, backlog.packets[live]).astype(np.int64)
         cells = np.flatnonzero(counts)
-        return np.array([(cells + 1) * BATCHES - 1, counts[cells]])
+        return np.array([(cells + 1) * SEGMENTS - 1, counts[cells]])
 
     def tally(self, arrived: int) -> Tally:
-        """The counts, once the warm-up and every batch are closed."""
-        backlog, deadlines, counts = self.downlink.backlog, self.downlink.deadlines, self.by_batch
+        """The counts, once the warm-up and every segment are closed."""
+        backlog, deadlines, counts = self.downlink.backlog, self.downlink.deadlines, self.by_segment
         if deadlines.drop:
             counts["area"] += counts["missed"][:, PACKETS] * (deadlines.slots + 1.0)
         lost = [deadlines.missed[PACKETS].sum()] * deadlines.drop

@@ -24,7 +24,7 @@ from simlib.engine.pieces import (
     settling_slots,
     usual_slots,
 )
-from simlib.engine.tally import BATCHES
+from simlib.engine.tally import SEGMENTS
 from simlib.estimates import (
     ENOUGH_EPISODES,
     FEW_EPISODES,
@@ -91,7 +91,7 @@ def _more_pieces(run: Piece, least: int, paths: int) -> list[Piece]:
     if has_phases(scenario):  # the phases matter more than the slots, so paths are short
         rewarm = rewarming_slots(scenario)
         length = max(2 * rewarm, _SHORTEST_PATH)
-        more = BATCHES * math.ceil(run.slots / length / BATCHES)
+        more = SEGMENTS * math.ceil(run.slots / length / SEGMENTS)
         pieces = many_paths(run._replace(slots=more * length, paths=more, rewarm=rewarm))
         return pieces + probe(run, more * length, paths + more)
     # Pieces stay long, because a slow policy settles only within one.
@@ -214,7 +214,7 @@ def _worth_continuing(job: _Job, seen: RareEstimate) -> bool:
     point, python = job.point, job.policy.rule == Rule.GIVEN
     affordable = usual_slots(point.scenario) * (0.1 if python else 10)
     needed = seen.samples * (seen.rel_error / point.rel_error) ** 2
-    if seen.episodes < BATCHES / 4:
+    if seen.episodes < SEGMENTS / 4:
         needed = math.inf
     if point.target:
         needed = min(needed, 100 * job.relaxation / point.target)

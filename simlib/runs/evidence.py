@@ -9,8 +9,8 @@ import numpy as np
 
 from simlib import estimates
 from simlib.engine.pieces import Totals, settling_slots
-from simlib.engine.tally import BATCHES, Tally
-from simlib.estimates import FEW_EPISODES, NO_STEADY_STATE, NO_VIOLATION, Batched, Estimate
+from simlib.engine.tally import SEGMENTS, Tally
+from simlib.estimates import FEW_EPISODES, NO_STEADY_STATE, NO_VIOLATION, BySegment, Estimate
 from simlib.kernels.deadlines import PACKETS
 from simlib.model import NO_DEADLINE, Scenario
 from simlib.theory import mixing
@@ -26,11 +26,11 @@ Unseen = Callable[[int], float]
 def backlog_memory(tally: Tally, watched: Any = slice(None)) -> float:
     """The slots over which the slowest user's backlog, or the total, is correlated.
 
-    A queue with relaxation time τ and net input of variance σ² has batch totals of backlog with
+    A queue with relaxation time τ and net input of variance σ² has segment totals of backlog with
     variance σ² τ² B / 2, and of departures σ² B. So τ follows from the ratio of their spreads.
     """
     users, (keys, counts) = len(tally.longest), tally.delays
-    served = np.bincount(keys % (users * BATCHES), counts, users * BATCHES).reshape(users, -1).T
+    served = np.bincount(keys % (users * SEGMENTS), counts, users * SEGMENTS).reshape(users, -1).T
     if tally.packets[3:].any():  # dropped packets leave too
         served = served + tally.missed[:, PACKETS]
     area, served = tally.area[:, watched], served[:, watched]
@@ -52,7 +52,7 @@ def with_unseen(estimate: Estimate, unseen: float, most: float) -> Estimate:
 class Evidence:
     """The verdicts on a run, from its tally in order of time.
 
-    `growing`: a backlog did not settle. `batches`: how many near-independent ones the run holds,
+    `growing`: a backlog did not settle. `segments`: how many near-independent ones the run holds,
     or 0. With `urgent_only`, only the backlogs of users who have a deadline are looked at.
     """
 
@@ -64,13 +64,13 @@ class Evidence:
         bounded = scenario.drop if urgent_only else scenario.always_drops
         overloaded = urgent_overload(scenario) if urgent_only else bool(overload(scenario))
         modelled = scenario.trace_slots is None
-        memory, batch = backlog_memory(tally, watched), self.slots / BATCHES / tally.paths[0]
+        memory, segment = backlog_memory(tally, watched), self.slots / SEGMENTS / tally.paths[0]
         area = tally.area[:, watched].sum(axis=1)
-        # In a steady state about half of the batches have more backlog than the one before.
-        rising = np.count_nonzero(np.diff(area / np.maximum(tally.slots, 1)) > 0) >= BATCHES - 3
-        stuck = tally.last_delay > max(100, 4 * batch) and not urgent_only
-        # A batch is by now long enough for a good policy to have forgotten its past.
-        lagging = modelled and not overloaded and memory > batch >= settling_slots(scenario)
+        # In a steady state about half of the segments have more backlog than the one before.
+        rising = np.count_nonzero(np.diff(area / np.maximum(tally.slots, 1)) > 0) >= SEGMENTS - 3
+        stuck = tally.last_delay > max(100, 4 * segment) and not urgent_only
+        # A segment is by now long enough for a good policy to have forgotten its past.
+        lagging = modelled and not overloaded and memory > segment >= settling_slots(scenario)
         self.growing = bool(rising or stuck or lagging) and not bounded
         self.steady = not self.growing and not overloaded
         self.source_memory = mixing.longest_memory(scenario)
@@ -79,19 +79,19 @@ class Evidence:
             slowest = source_memory if urgent_only else relaxation_time
             self.relaxation = max(self.relaxation, slowest(scenario))
         keys, counts = tally.max_delay
-        level = np.bincount(keys % BATCHES, counts * (keys // BATCHES).astype(float), BATCHES)
+        level = np.bincount(keys % SEGMENTS, counts * (keys // SEGMENTS).astype(float), SEGMENTS)
         level = area if urgent_only else level
-        self.batches = estimates.independent_batches(level, tally.slots, self.relaxation)
+        self.segments = estimates.independent_segments(level, tally.slots, self.relaxation)
         # More pieces would not wear off what each keeps of its start.
-        if memory > batch / 2 or rising:
-            self.batches = 0
+        if memory > segment / 2 or rising:
+            self.segments = 0
         self.phases = totals.paths  # the independent draws of them, where they matter
         if self.phases:
-            self.batches = BATCHES * bool(self.phases >= BATCHES and self.batches)
+            self.segments = SEGMENTS * bool(self.phases >= SEGMENTS and self.segments)
 
-    def joined(self, top: Batched, bottom: Batched) -> tuple[Batched, Batched]:
-        """Totals by batch, with neighbours joined until they are nearly independent."""
-        shape = self.batches or 8, -1
+    def joined(self, top: BySegment, bottom: BySegment) -> tuple[BySegment, BySegment]:
+        """Totals by segment, with neighbours joined until they are nearly independent."""
+        shape = self.segments or 8, -1
         return top.reshape(shape).sum(axis=1), bottom.reshape(shape).sum(axis=1)
 
     def _unvisited(self, users: Sequence[int], longer: int = 1) -> float:
@@ -110,7 +110,7 @@ class Evidence:
             error = estimate.standard_error / math.sqrt(longer)
             return not self._unvisited(users, longer) and not unseen(longer) > margin * error
 
-        if not estimate.reliable or (self.batches and met_enough(1, 0.5)):
+        if not estimate.reliable or (self.segments and met_enough(1, 0.5)):
             return estimate
         estimate = estimate.marked(FEW_EPISODES)
         if self.source_memory < mixing.SLOW or self.scenario.trace_slots:
@@ -118,7 +118,7 @@ class Evidence:
         for longer in (3, 10, 30, 100, 300, 1000, 3000, 10_000):
             slots = longer * self.slots
             # The margin is tighter, since a short run knows its own standard error only roughly.
-            if slots >= 20 * BATCHES * self.relaxation and met_enough(longer, 0.3):
+            if slots >= 20 * SEGMENTS * self.relaxation and met_enough(longer, 0.3):
                 return replace(estimate, advice=f"slow sources need about {slots:.0e} slots")
         return replace(estimate, advice=f"slow sources need over {slots:.0e} slots")
 

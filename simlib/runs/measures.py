@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from simlib.estimates import FEW_EPISODES, Batched, Estimate, student
+from simlib.estimates import FEW_EPISODES, BySegment, Estimate, student
 from simlib.model import Floats
 
 
@@ -36,15 +36,15 @@ def _inequality(served: Floats) -> Floats:
     return np.asarray(served.var(axis=-1) / np.maximum(served.mean(axis=-1), 1e-100) ** 2)
 
 
-def jain_by_batch(served: Floats) -> Floats:
-    """Jain's index of a batch x user table, plus what each batch adds to it (by the jackknife)."""
+def jain_by_segment(served: Floats) -> Floats:
+    """Jain's index of a segment x user table, plus what each segment adds to it (by the jackknife)."""
     others = 1 / (1 + _inequality(served.sum(axis=0) - served))
     whole = 1 / (1 + _inequality(served.sum(axis=0)))
     return np.asarray(whole + (len(served) - 1) * (others.mean() - others))
 
 
 def jain(served: Floats) -> Estimate:
-    """Jain's index from a batch x user table of packets.
+    """Jain's index from a segment x user table of packets.
 
     Noise alone makes equal users look unequal, so the interval is centred on the jackknife's
     estimate, which is free of that.
@@ -61,8 +61,8 @@ def jain(served: Floats) -> Estimate:
     return Estimate(value, low, high, error * value**2, episodes=count)
 
 
-def paired(ours: tuple[Batched, Batched], theirs: tuple[Batched, Batched]) -> Estimate:
-    """One ratio of totals over another, from the same batches, with an interval on a log scale."""
+def paired(ours: tuple[BySegment, BySegment], theirs: tuple[BySegment, BySegment]) -> Estimate:
+    """One ratio of totals over another, from the same segments, with an interval on a log scale."""
     sums = [float(each.sum()) for each in (*ours, *theirs)]
     if not all(sums):
         value = 0.0 if all(sums[1:]) else math.inf if sums[0] and sums[3] else math.nan

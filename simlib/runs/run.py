@@ -13,8 +13,8 @@ from simlib import estimates
 from simlib.basics import checks
 from simlib.engine import phases
 from simlib.engine.pieces import Totals
-from simlib.engine.tally import BATCHES, BIN_STARTS
-from simlib.estimates import FEW_EPISODES, NO_VIOLATION, Batched, Estimate
+from simlib.engine.tally import BIN_STARTS, SEGMENTS
+from simlib.estimates import FEW_EPISODES, NO_VIOLATION, BySegment, Estimate
 from simlib.kernels.backlog import EXACT_DELAYS
 from simlib.model import NO_DEADLINE, Scenario
 from simlib.policies import Policy
@@ -22,7 +22,7 @@ from simlib.runs import measures
 from simlib.runs.arguments import Users, checked_thresholds, selected, with_deadlines
 from simlib.runs.display import Displayed
 from simlib.runs.evidence import Evidence, with_unseen
-from simlib.runs.totals import BatchTotals, at_least
+from simlib.runs.totals import SegmentTotals, at_least
 
 
 def columns(estimate: Estimate) -> dict[str, Any]:
@@ -43,9 +43,9 @@ class Run(Displayed):
         self.scenario, self.policy, self.seed = scenario, policy.name, seed
         tally, self._all, self._shelters = totals.in_time, totals, policy.shelters_deadlines
         assert tally
-        self._tally = totals.by_phase if totals.by_phase and totals.paths >= BATCHES else tally
-        self._totals = BatchTotals(scenario, self._tally)
-        self._probe = BatchTotals(scenario, totals.probe) if totals.probe else None
+        self._tally = totals.by_phase if totals.by_phase and totals.paths >= SEGMENTS else tally
+        self._totals = SegmentTotals(scenario, self._tally)
+        self._probe = SegmentTotals(scenario, totals.probe) if totals.probe else None
         self._evidence = Evidence(scenario, totals)
         self.growing, self.steady = self._evidence.growing, self._evidence.steady
         self.relaxation = self._evidence.relaxation
@@ -53,7 +53,7 @@ class Run(Displayed):
         self.arrived, self.served, self.queued = tally.packets[:3].tolist()
         self.dropped = int(tally.packets[3:].sum())
         self.longest_queue, self._largest_batch = tally.longest, scenario.largest_batch
-        self.max_delay = int(tally.max_delay[0, -1] // BATCHES)
+        self.max_delay = int(tally.max_delay[0, -1] // SEGMENTS)
 
     def __repr__(self) -> str:
         size = f"{self.scenario.users} users, {self.scenario.servers} servers"
@@ -91,8 +91,8 @@ class Run(Displayed):
     def _clump(self) -> float:
         """How far correlation inflates the variance, at the rarest threshold that is seen often."""
         keys = self._tally.max_delay[0]
-        peaks = np.zeros(BATCHES, np.int64)
-        np.maximum.at(peaks, keys % BATCHES, keys // BATCHES)
+        peaks = np.zeros(SEGMENTS, np.int64)
+        np.maximum.at(peaks, keys % SEGMENTS, keys // SEGMENTS)
         hits = at_least(self._tally.max_delay, max(1, int(np.median(peaks))))
         seen = estimates.proportion(hits, self._tally.slots, 1)
         if not 0 < seen.value < 1:
@@ -111,7 +111,7 @@ class Run(Displayed):
         return pd.DataFrame([{"b": b, **columns(self.violation(b))} for b in wanted])
 
     def _weaker(self, baseline: "Run", chosen: list[int]) -> Evidence:
-        """Of two paired runs, the evidence of the one whose batches must be longer."""
+        """Of two paired runs, the evidence of the one whose segments must be longer."""
         checks.instance("baseline", baseline, Run)
         if any(
             getattr(self, name) != getattr(baseline, name) for name in ("scenario", "seed", "slots")
@@ -122,14 +122,14 @@ class Run(Displayed):
         if self._all.paths != baseline._all.paths:
             raise ValueError("baseline must have been run with the same paths")
         both = self._evidence_for(chosen), baseline._evidence_for(chosen)
-        return min(both, key=lambda evidence: (evidence.steady, evidence.batches))
+        return min(both, key=lambda evidence: (evidence.steady, evidence.segments))
 
     def violation_ratio(self, baseline: "Run", b: int) -> Estimate:
         """This run's P(W > b) over the baseline's. On one path their common noise cancels."""
         return self.ratio(baseline, "violation", b)
 
     def _share(
-        self, totals: tuple[Batched, Batched], chosen: list[int], b: int, frames: bool = False
+        self, totals: tuple[BySegment, BySegment], chosen: list[int], b: int, frames: bool = False
     ) -> Estimate:
         evidence = self._evidence_for(chosen)
         # W says nothing about sheltered users, since it may be another user's.
@@ -186,7 +186,7 @@ class Run(Displayed):
         reached = delays[1].cumsum() / delays[1].sum()
 
         def bin_at(share: float) -> int:
-            return int(delays[0, np.searchsorted(reached, min(share, 1))] // BATCHES)
+            return int(delays[0, np.searchsorted(reached, min(share, 1))] // SEGMENTS)
 
         # Woodruff's interval: the uncertainty of the tail share, read back through the histogram.
         middle = bin_at(level)
@@ -215,7 +215,7 @@ class Run(Displayed):
         """Jain's index of the users' throughputs: 1 if all are equal, 1 / n if one has it all."""
         chosen = selected(self.scenario, users)
         served = self._totals.served[:, chosen].reshape(
-            self._evidence.batches or 8, -1, len(chosen)
+            self._evidence.segments or 8, -1, len(chosen)
         )
         return self._evidence.flow(measures.jain(served.sum(axis=1)), chosen)
 

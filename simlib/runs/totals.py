@@ -1,23 +1,23 @@
-"""From a tally to each batch's numerator and denominator of a measure."""
+"""From a tally to each segment's numerator and denominator of a measure."""
 
 from functools import cached_property
 
 import numpy as np
 
-from simlib.engine.tally import BATCHES, Histogram, Tally
-from simlib.estimates import Batched
+from simlib.engine.tally import SEGMENTS, Histogram, Tally
+from simlib.estimates import BySegment
 from simlib.model import Floats, Scenario
 from simlib.runs import measures
 from simlib.runs.arguments import with_deadlines
 
 
-def at_least(histogram: Histogram, least: int) -> Batched:
-    """Per batch, the count of values of at least `least`."""
-    keys, counts = histogram[:, np.searchsorted(histogram[0], min(least, 2**56) * BATCHES) :]
-    return np.bincount(keys % BATCHES, counts, BATCHES)
+def at_least(histogram: Histogram, least: int) -> BySegment:
+    """Per segment, the count of values of at least `least`."""
+    keys, counts = histogram[:, np.searchsorted(histogram[0], min(least, 2**56) * SEGMENTS) :]
+    return np.bincount(keys % SEGMENTS, counts, SEGMENTS)
 
 
-class BatchTotals:
+class SegmentTotals:
     """A tally, arranged for the questions that a run is asked. `chosen` is a list of users."""
 
     def __init__(self, scenario: Scenario, tally: Tally) -> None:
@@ -26,9 +26,9 @@ class BatchTotals:
     @cached_property
     def _by_user(self) -> list[Histogram]:
         keys, counts = self.tally.delays
-        bins, user = np.divmod(keys // BATCHES, self.scenario.users)
+        bins, user = np.divmod(keys // SEGMENTS, self.scenario.users)
         order = np.argsort(user, kind="stable")
-        rows = np.array([bins * BATCHES + keys % BATCHES, counts])[:, order]
+        rows = np.array([bins * SEGMENTS + keys % SEGMENTS, counts])[:, order]
         return np.split(rows, np.searchsorted(user[order], range(1, self.scenario.users)), axis=1)
 
     def delays(self, chosen: list[int]) -> Histogram:
@@ -36,21 +36,21 @@ class BatchTotals:
         rows = np.concatenate([self._by_user[user] for user in chosen], axis=1)
         return rows[:, np.argsort(rows[0], kind="stable")]
 
-    def _lost(self, chosen: list[int], b: int) -> Batched:
+    def _lost(self, chosen: list[int], b: int) -> BySegment:
         """The packets that were dropped, or left waiting too long to leave within b slots."""
         keys, counts = self.tally.waiting
-        bins, user = np.divmod(keys // BATCHES, self.scenario.users)
-        lost = np.bincount(keys % BATCHES, counts * (bins > b) * np.isin(user, chosen), BATCHES)
+        bins, user = np.divmod(keys // SEGMENTS, self.scenario.users)
+        lost = np.bincount(keys % SEGMENTS, counts * (bins > b) * np.isin(user, chosen), SEGMENTS)
         return lost + (self.tally.missed[:, 0, chosen].sum(axis=1) if self.scenario.drop else 0)
 
     @cached_property
     def served(self) -> Floats:
-        """Packets by batch and user."""
-        cells, (keys, counts) = self.scenario.users * BATCHES, self.tally.delays
-        return np.bincount(keys % cells, counts, cells).reshape(-1, BATCHES).T.astype(float)
+        """Packets by segment and user."""
+        cells, (keys, counts) = self.scenario.users * SEGMENTS, self.tally.delays
+        return np.bincount(keys % cells, counts, cells).reshape(-1, SEGMENTS).T.astype(float)
 
-    def of(self, measure: str, chosen: list[int], b: int = 0) -> tuple[Batched, Batched]:
-        """Each batch's numerator and denominator."""
+    def of(self, measure: str, chosen: list[int], b: int = 0) -> tuple[BySegment, BySegment]:
+        """Each segment's numerator and denominator."""
         tally = self.tally
         if measure == "violation":
             return at_least(tally.max_delay, b + 1), tally.slots
@@ -68,7 +68,7 @@ class BatchTotals:
                 missed, decided = tally.missed[:, row, users], tally.decided[:, row, users]
                 return missed.sum(axis=1), decided.sum(axis=1)
             case "fairness":
-                return measures.jain_by_batch(self.served[:, chosen]), np.ones(BATCHES)
+                return measures.jain_by_segment(self.served[:, chosen]), np.ones(SEGMENTS)
             case "utilisation":
                 busy = tally.busy[:, 0] if tally.busy.size else served
                 return busy, tally.slots * self.scenario.servers
