@@ -16,8 +16,8 @@ import numpy as np
 from simlib import engine, paper
 from simlib.basics import checks
 from simlib.basics.files import write_atomically
+from simlib.engine.counters import HISTOGRAMS, Counters, plain_fields
 from simlib.engine.pieces import Piece, run_piece
-from simlib.engine.tally import HISTOGRAMS, Tally, plain_fields
 from simlib.model import Trace
 from simlib.policies import Policy
 
@@ -33,8 +33,8 @@ T = TypeVar("T")
 @functools.cache
 def _behaviour(policy: Policy) -> str:
     """A digest of what a built-in policy does on a short path, so an edited kernel is noticed."""
-    [tally] = run_piece(Piece(paper.heterogeneous(6), 0, 0, 0, 2000), [policy])
-    counted = tally[: Tally._fields.index("waiting")]  # as in format 1, whose keys stay valid
+    [counters] = run_piece(Piece(paper.heterogeneous(6), 0, 0, 0, 2000), [policy])
+    counted = counters[: Counters._fields.index("waiting")]  # as in format 1, whose keys stay valid
     return hashlib.sha256(b"".join(map(np.ndarray.tobytes, counted))).hexdigest()
 
 
@@ -86,18 +86,18 @@ def key_of(piece: Any, policy: dict[str, Any]) -> str:
     return json.dumps(whole, sort_keys=True)
 
 
-def packed(tally: Tally) -> Arrays:
-    """A tally as it is stored."""
-    arrays = tally._asdict()
+def packed(counters: Counters) -> Arrays:
+    """Counters as they are stored."""
+    arrays = counters._asdict()
     for name in HISTOGRAMS:  # differences of the sorted keys compress far better
         arrays[name] = np.array([np.diff(arrays[name][0], prepend=0), arrays[name][1]])
     return arrays
 
 
-def unpacked(arrays: Arrays) -> Tally:
+def unpacked(arrays: Arrays) -> Counters:
     """The inverse of `packed`."""
     summed = {name: np.array([arrays[name][0].cumsum(), arrays[name][1]]) for name in HISTOGRAMS}
-    return Tally(**arrays | summed)
+    return Counters(**arrays | summed)
 
 
 def encode(key: str, arrays: Arrays) -> bytes:
@@ -121,7 +121,7 @@ def read_piece(path: str | Path, decode: Callable[[Arrays], Any] = unpacked) -> 
         }
     if (found := arrays.pop("format")) not in (1, FORMAT):
         raise ValueError(f"it has format {found}, and this release reads 1 to {FORMAT}")
-    if found == 1 and "packets" in arrays:  # a tally; estimates are alike in both formats
+    if found == 1 and "packets" in arrays:  # counters; estimates are alike in both formats
         arrays |= plain_fields()
     return arrays.pop("key").tobytes().decode(), decode(arrays)
 
@@ -155,12 +155,16 @@ class Cache:
             return None
         return cast(T, content)
 
-    def tally(self, piece: Piece, policy: dict[str, Any]) -> Tally | None:
-        """A stored tally, unless it is of format 1 and lacks waiting packets that count."""
-        tally = self.load(key_of(piece, policy), unpacked)
-        if tally is not None and tally.leaves_packets(piece.warmup) and not tally.waiting.size:
+    def counters(self, piece: Piece, policy: dict[str, Any]) -> Counters | None:
+        """Stored counters, unless they are of format 1 and lack waiting packets that count."""
+        counters = self.load(key_of(piece, policy), unpacked)
+        if (
+            counters is not None
+            and counters.leaves_packets(piece.warmup)
+            and not counters.waiting.size
+        ):
             return None
-        return tally
+        return counters
 
     def store(self, key: str, arrays: Arrays) -> None:
         """Keep a piece. A failed write costs the saving, not the sweep."""

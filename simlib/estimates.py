@@ -67,8 +67,8 @@ def _ratio(top: BySegment, bottom: BySegment) -> tuple[float, float]:
     value, count = float(top.sum() / bottom.sum()), len(top)
     if count < 2:
         return value, math.inf
-    spread = float(((top - value * bottom) ** 2).sum())
-    return value, math.sqrt(spread * count / (count - 1)) / float(bottom.sum())
+    squares = float(((top - value * bottom) ** 2).sum())
+    return value, math.sqrt(squares * count / (count - 1)) / float(bottom.sum())
 
 
 def _width(top: BySegment, seen: int) -> tuple[float, str]:
@@ -110,17 +110,17 @@ def proportion(hits: BySegment, trials: BySegment, clump: float) -> Estimate:
     return Estimate(value, min(low, value), max(high, value), error, _width(hits, seen)[1], seen)
 
 
-def independent_segments(level: BySegment, slots: BySegment, relaxation: float) -> int:
+def independent_segments(congestion: BySegment, slots: BySegment, relaxation: float) -> int:
     """How many segments to keep (32, 16 or 8) so that they are near independent; 0 if none will.
 
     Neighbours are joined while a segment is shorter than ten relaxation times, or the segment means
-    of `level` are correlated beyond chance.
+    of `congestion` are correlated beyond chance.
     """
     for count in (32, 16, 8):
         sizes = slots.reshape(count, -1).sum(axis=1)
         if sizes.min() < 10 * relaxation:
             continue
-        means = level.reshape(count, -1).sum(axis=1) / sizes
+        means = congestion.reshape(count, -1).sum(axis=1) / sizes
         means = means - means.mean()
         if means[1:] @ means[:-1] <= min(0.6, 2.5 / math.sqrt(count)) * (means @ means):
             return count
@@ -166,10 +166,10 @@ def binomial(successes: int, trials: int) -> Estimate:
 def path_violation(max_delay: NDArray[np.integer], b: int) -> Estimate:
     """P(W > b) from one recorded series of W(t)."""
     segment = np.arange(len(max_delay)) * 32 // len(max_delay)
-    slots, level, hits = (
+    slots, congestion, hits = (
         np.bincount(segment, each, 32) for each in (None, max_delay, max_delay > b)
     )
-    count = independent_segments(level, slots, 1)
+    count = independent_segments(congestion, slots, 1)
     hits, slots = (total.reshape(count or 8, -1).sum(axis=1) for total in (hits, slots))
     estimate = proportion(hits, slots, clump=1 + float(max_delay.max()))
     return estimate.marked(FEW_EPISODES) if estimate.reliable and not count else estimate

@@ -64,8 +64,11 @@ def test_stored_tables_and_pieces_are_reused(release, tmp_path, monkeypatch):
 @every_release
 def test_an_own_policys_piece_opens_whole(release):
     [path] = (folder(release) / "own").iterdir()
-    tally = cache.read_piece(path)[1]
-    assert [tally.slots.sum(), *tally.packets] == [2000, *recorded(release, "counts")["score"][:3]]
+    counters = cache.read_piece(path)[1]
+    assert [counters.slots.sum(), *counters.packets] == [
+        2000,
+        *recorded(release, "counts")["score"][:3],
+    ]
 
 
 def test_a_stored_estimate_opens_whole():

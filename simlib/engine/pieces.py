@@ -14,10 +14,10 @@ import numpy as np
 from simlib import paper
 from simlib.basics import checks, limits
 from simlib.engine import phases
+from simlib.engine.counters import SEGMENTS, Counters, Recorder
 from simlib.engine.downlink import Downlink, Tick, ignore
 from simlib.engine.level_samplers import TrafficSampler
 from simlib.engine.sources import Source
-from simlib.engine.tally import SEGMENTS, Recorder, Tally
 from simlib.kernels.serve import Rule
 from simlib.model import Scenario, Trace
 from simlib.policies import TABLE, Policy
@@ -51,20 +51,20 @@ class Piece(NamedTuple):
 class Totals(NamedTuple):
     """A run's pieces added up. The last three are for scenarios in which phases matter."""
 
-    in_time: Tally | None = None  # segment k holds the k-th stretch of every piece
-    by_phase: Tally | None = None  # each segment holds whole paths
+    in_time: Counters | None = None  # segment k holds the k-th stretch of every piece
+    by_phase: Counters | None = None  # each segment holds whole paths
     paths: int = 0
-    probe: Tally | None = None
+    probe: Counters | None = None
 
-    def plus(self, piece: Piece, tally: Tally) -> "Totals":
+    def plus(self, piece: Piece, counters: Counters) -> "Totals":
         """The totals with one more piece."""
         if piece.probes:
-            return self._replace(probe=tally)
-        in_time = self.in_time.plus(tally) if self.in_time else tally
+            return self._replace(probe=counters)
+        in_time = self.in_time.plus(counters) if self.in_time else counters
         if not has_phases(piece.scenario):
             return self._replace(in_time=in_time)
-        tally = tally if piece.paths > 1 else tally.as_segment(piece.stream % SEGMENTS)
-        by_phase = self.by_phase.plus(tally) if self.by_phase else tally
+        counters = counters if piece.paths > 1 else counters.as_segment(piece.stream % SEGMENTS)
+        by_phase = self.by_phase.plus(counters) if self.by_phase else counters
         return Totals(in_time, by_phase, self.paths + piece.paths, self.probe)
 
 
@@ -209,7 +209,7 @@ def _stretches(piece: Piece) -> Iterator[tuple[Source, int, int | None]]:
         yield source, slots, part * SEGMENTS // parts
 
 
-def run_piece(piece: Piece, policies: Sequence[Policy], tick: Tick = ignore) -> list[Tally]:
+def run_piece(piece: Piece, policies: Sequence[Policy], tick: Tick = ignore) -> list[Counters]:
     """Run every policy on the same arrivals and channels."""
     seed = piece.seed, piece.stream
     recorders = [Recorder(Downlink(policy, piece.scenario, tick, seed)) for policy in policies]
@@ -222,7 +222,7 @@ def run_piece(piece: Piece, policies: Sequence[Policy], tick: Tick = ignore) -> 
                 tick(len(block.ends))
         for recorder in recorders:
             recorder.close(segment)
-    return [recorder.tally(arrived) for recorder in recorders]
+    return [recorder.counters(arrived) for recorder in recorders]
 
 
 def compile_kernels(policies: Sequence[Policy], scenarios: Iterable[Scenario] = ()) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 from simlib.kernels.backlog import END, FIRST, Backlog, next_waiting, send, send_from_head, signed
 from simlib.kernels.bits import ONE, ZERO, Words, bit, lowest
 from simlib.kernels.jit import inline, short_loop
-from simlib.kernels.servers import LEVELS, Pool, enrol, row, take, take_one
+from simlib.kernels.servers import HOLDERS, LEVELS, SEARCHES, Pool, enrol, row, take, take_one
 
 
 @inline
@@ -62,14 +62,14 @@ def _shared_word(pool: Pool, links: Words, user: Any, holder: Any) -> int:
 @inline
 def _augment(pool: Pool, links: Words, root: Any, stamp: int) -> bool:
     """Find `root` one more server by moving other users to different ones (breadth first)."""
-    pool.tally[1] += 1
-    search = pool.seen[root] = pool.tally[1]
+    pool.used[SEARCHES] += 1
+    search = pool.seen[root] = pool.used[SEARCHES]
     pool.frontier[0] = root
     done, reached = 0, 1
     while done < reached:
         user = pool.frontier[done]
         done += 1
-        for index in range(pool.tally[0]):
+        for index in range(pool.used[HOLDERS]):
             other = pool.holders[index]
             if pool.seen[other] == search or pool.blocked[other] == stamp:
                 continue

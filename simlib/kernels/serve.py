@@ -12,7 +12,7 @@ from simlib.kernels.bits import ONE, Words, lowest, prefetch
 from simlib.kernels.deadlines import Deadlines, expire
 from simlib.kernels.greedy import LEAST_THROUGHPUT, SENT, Scoring, greedy
 from simlib.kernels.jit import inline, kernel, short_loop
-from simlib.kernels.servers import Pool
+from simlib.kernels.servers import HOLDERS, Pool
 from simlib.kernels.weighted import Rates, Weights, carry, weighted
 
 Assignments = NDArray[np.int16]
@@ -63,7 +63,7 @@ def admit(backlog: Backlog, block: Block, t: int, now: int, words: int) -> int:
 
 @inline
 def _record(pool: Pool, assignments: Assignments, t: int) -> None:
-    for index in range(pool.tally[0]):
+    for index in range(pool.used[HOLDERS]):
         user = pool.holders[index]
         for word in range(len(pool.free)):
             held = pool.held[user, word]
@@ -130,7 +130,7 @@ def serve(
             for word in range(len(pool.free)):
                 short_loop()
                 pool.free[word] = pool.every[word]
-            pool.tally[0] = 0
+            pool.used[HOLDERS] = 0
             if matching != Rule.NONE:
                 free = rules.dwm(backlog, pool, links, free, now, matching == Rule.DWM_N)
             if not free:

@@ -9,6 +9,7 @@ from simlib.kernels.bits import ONE, ZERO, Words, count, lowest_few, pack, words
 from simlib.kernels.jit import inline, short_loop
 
 LEVELS = 64  # queue lengths that Q-SSG sorts at a time
+HOLDERS, SEARCHES = 0, 1  # the entries of Pool.used
 
 
 class Pool(NamedTuple):
@@ -21,7 +22,7 @@ class Pool(NamedTuple):
     free: Words
     held: Words  # users x words; valid for the users in `holders`
     holders: Indices
-    tally: Counts  # number of holders, number of searches made
+    used: Counts  # the number of holders, and of searches made
     holding: Counts  # flag: the user is in `holders`
     closed: Counts  # flag: the user can be given nothing more
     blocked: Counts  # flag: no augmenting path passes through the user
@@ -40,7 +41,7 @@ def new_pool(users: int, servers: int) -> Pool:
         free=every.copy(),
         held=np.zeros((users, len(every)), np.uint64),
         holders=np.zeros(users, np.uint32),
-        tally=np.zeros(2, np.int64),
+        used=np.zeros(2, np.int64),
         holding=np.zeros(users, np.int64),
         closed=np.zeros(users, np.int64),
         blocked=np.zeros(users, np.int64),
@@ -57,8 +58,8 @@ def enrol(pool: Pool, user: Any, stamp: int) -> None:
     """Start tracking which servers a user holds in this slot."""
     if pool.holding[user] != stamp:
         pool.holding[user] = stamp
-        pool.holders[np.uint64(pool.tally[0])] = user
-        pool.tally[0] += 1
+        pool.holders[np.uint64(pool.used[HOLDERS])] = user
+        pool.used[HOLDERS] += 1
         for word in range(len(pool.free)):
             short_loop()
             pool.held[user, word] = ZERO

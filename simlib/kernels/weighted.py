@@ -37,7 +37,7 @@ class Weights(NamedTuple):
     log_divisor: Floats
     offsets: Floats  # the sum and the number of those in an exponential weight's mean
     divided: NDArray[np.bool_]  # one entry: whether a divisor has been other than 1
-    changed: Counts  # the last contest after which the user's weight changed
+    changed: Counts  # the last search after which the user's weight changed
     winners: Floats
     logs: Floats  # of every rate
 
@@ -93,7 +93,7 @@ def _weigh(backlog: Backlog, scoring: Scoring, weights: Weights, user: Any, now:
 
 
 @inline
-def _tally_offset(weights: Weights, user: Any, sign: float) -> None:
+def _count_offset(weights: Weights, user: Any, sign: float) -> None:
     """Put a user into an exponential weight's mean, or with a `sign` of -1 take it out."""
     if weights.exponential and weights.deadline[user] < math.inf:
         weights.offsets[0] += sign * weights.offset[user]
@@ -101,7 +101,7 @@ def _tally_offset(weights: Weights, user: Any, sign: float) -> None:
 
 
 @inline
-def _contest(
+def _find_winners(
     scoring: Scoring, weights: Weights, rates: Rates, servers: int, first: int, count: int
 ) -> None:
     """Find the best waiting queue for each of the eight servers from `first` on."""
@@ -171,7 +171,7 @@ def _open(backlog: Backlog, scoring: Scoring, weights: Weights, now: int) -> int
     for place in range(count):
         user = scoring.ranked[place]
         _weigh(backlog, scoring, weights, user, now)
-        _tally_offset(weights, user, 1.0)
+        _count_offset(weights, user, 1.0)
         weights.changed[user] = 0
     return count
 
@@ -194,7 +194,7 @@ def weighted(
     for place in range(count if kind == OWN else 0):
         if np.isnan(weights.offset[waiting[place]]):
             return signed(waiting[place])
-    first, contests = -WIDTH, 0
+    first, searches = -WIDTH, 0
     for server in range(servers):
         if not count:
             break
@@ -206,10 +206,10 @@ def weighted(
             stale = server - first >= WIDTH
             if not stale:
                 best = signed(weights.winners[np.uint64(server - first)])
-                stale = best >= 0 and weights.changed[np.uint64(best)] == contests
+                stale = best >= 0 and weights.changed[np.uint64(best)] == searches
             if stale:
-                first, contests = server, contests + 1
-                _contest(scoring, weights, rates, servers, first, count)
+                first, searches = server, searches + 1
+                _find_winners(scoring, weights, rates, servers, first, count)
                 best = signed(weights.winners[0])
         if best < 0:
             continue
@@ -221,11 +221,11 @@ def weighted(
         if weights.frozen:
             continue
         may_rise = weights.exponential  # whose mean ties every weight to every queue
-        _tally_offset(weights, user, -1.0)
+        _count_offset(weights, user, -1.0)
         if backlog.length[user]:
             gain, divisor, offset = weights.gain[user], weights.divisor[user], weights.offset[user]
             _weigh(backlog, scoring, weights, user, now)
-            _tally_offset(weights, user, 1.0)
+            _count_offset(weights, user, 1.0)
             if np.isnan(weights.offset[user]):
                 return best
             may_rise |= weights.gain[user] > gain or weights.offset[user] > offset
@@ -239,7 +239,7 @@ def weighted(
                 short_loop()
                 at = np.uint64(place)
                 waiting[at] = waiting[at + np.uint64(waiting[at] >= user)]
-        weights.changed[user] = contests
+        weights.changed[user] = searches
         if may_rise:  # so the other servers' winners may no longer be the best
             first = -WIDTH
     remember(pool, scoring)

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from simlib.basics import limits
+from simlib.engine.counters import SEGMENTS
 from simlib.engine.downlink import Tick
 from simlib.engine.pieces import (
     Piece,
@@ -24,7 +25,6 @@ from simlib.engine.pieces import (
     settling_slots,
     usual_slots,
 )
-from simlib.engine.tally import SEGMENTS
 from simlib.estimates import (
     ENOUGH_EPISODES,
     FEW_EPISODES,
@@ -117,8 +117,8 @@ def _plain(job: _Job) -> Iterator[RareEstimate]:
         tasks = [
             Task(functools.partial(run_piece, piece), [job.policy], piece.slots) for piece in pieces
         ]
-        for piece, tally in zip(pieces, job.run(tasks), strict=True):
-            totals = totals.plus(piece, tally)
+        for piece, counters in zip(pieces, job.run(tasks), strict=True):
+            totals = totals.plus(piece, counters)
         run = Run(scenario, job.policy, point.seed, totals)
         seen = run.measure(point.measure, point.b, point.users)
         job.settled, job.relaxation = run.mean_queue(point.measured_users).reliable, run.relaxation

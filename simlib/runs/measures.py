@@ -37,7 +37,7 @@ def _inequality(served: Floats) -> Floats:
 
 
 def jain_by_segment(served: Floats) -> Floats:
-    """Jain's index of a segment x user table, plus what each segment adds to it (by the jackknife)."""
+    """Jain's index of a segment x user table, plus what each segment adds (by the jackknife)."""
     others = 1 / (1 + _inequality(served.sum(axis=0) - served))
     whole = 1 / (1 + _inequality(served.sum(axis=0)))
     return np.asarray(whole + (len(served) - 1) * (others.mean() - others))

@@ -12,16 +12,16 @@ import pandas as pd
 from simlib import estimates
 from simlib.basics import checks
 from simlib.engine import phases
+from simlib.engine.counters import BIN_STARTS, SEGMENTS
 from simlib.engine.pieces import Totals
-from simlib.engine.tally import BIN_STARTS, SEGMENTS
 from simlib.estimates import FEW_EPISODES, NO_VIOLATION, BySegment, Estimate
 from simlib.kernels.backlog import EXACT_DELAYS
 from simlib.model import NO_DEADLINE, Scenario
 from simlib.policies import Policy
 from simlib.runs import measures
 from simlib.runs.arguments import Users, checked_thresholds, selected, with_deadlines
+from simlib.runs.diagnostics import Diagnostics, with_unseen
 from simlib.runs.display import Displayed
-from simlib.runs.evidence import Evidence, with_unseen
 from simlib.runs.totals import SegmentTotals, at_least
 
 
@@ -41,19 +41,21 @@ class Run(Displayed):
 
     def __init__(self, scenario: Scenario, policy: Policy, seed: int, totals: Totals) -> None:
         self.scenario, self.policy, self.seed = scenario, policy.name, seed
-        tally, self._all, self._shelters = totals.in_time, totals, policy.shelters_deadlines
-        assert tally
-        self._tally = totals.by_phase if totals.by_phase and totals.paths >= SEGMENTS else tally
-        self._totals = SegmentTotals(scenario, self._tally)
+        counters, self._all, self._shelters = totals.in_time, totals, policy.shelters_deadlines
+        assert counters
+        self._counters = (
+            totals.by_phase if totals.by_phase and totals.paths >= SEGMENTS else counters
+        )
+        self._totals = SegmentTotals(scenario, self._counters)
         self._probe = SegmentTotals(scenario, totals.probe) if totals.probe else None
-        self._evidence = Evidence(scenario, totals)
-        self.growing, self.steady = self._evidence.growing, self._evidence.steady
-        self.relaxation = self._evidence.relaxation
-        self.slots = int(tally.slots.sum())
-        self.arrived, self.served, self.queued = tally.packets[:3].tolist()
-        self.dropped = int(tally.packets[3:].sum())
-        self.longest_queue, self._largest_batch = tally.longest, scenario.largest_batch
-        self.max_delay = int(tally.max_delay[0, -1] // SEGMENTS)
+        self._diagnostics = Diagnostics(scenario, totals)
+        self.growing, self.steady = self._diagnostics.growing, self._diagnostics.steady
+        self.relaxation = self._diagnostics.relaxation
+        self.slots = int(counters.slots.sum())
+        self.arrived, self.served, self.queued = counters.packets[:3].tolist()
+        self.dropped = int(counters.packets[3:].sum())
+        self.longest_queue, self._largest_batch = counters.longest, scenario.largest_batch
+        self.max_delay = int(counters.max_delay[0, -1] // SEGMENTS)
 
     def __repr__(self) -> str:
         size = f"{self.scenario.users} users, {self.scenario.servers} servers"
@@ -65,15 +67,15 @@ class Run(Displayed):
         return {self.policy: self}
 
     @cached_property
-    def _urgent_evidence(self) -> Evidence:
-        return Evidence(self.scenario, self._all, urgent_only=True)
+    def _urgent_diagnostics(self) -> Diagnostics:
+        return Diagnostics(self.scenario, self._all, urgent_only=True)
 
-    def _evidence_for(self, chosen: list[int]) -> Evidence:
+    def _diagnostics_for(self, chosen: list[int]) -> Diagnostics:
         """Users with a deadline are judged apart if the others' backlog cannot reach them."""
         sheltered = self._shelters and self.scenario.some_without_deadline
         if sheltered and NO_DEADLINE not in self.scenario.deadlines[chosen]:
-            return self._urgent_evidence
-        return self._evidence
+            return self._urgent_diagnostics
+        return self._diagnostics
 
     def _unseen(self, measure: str, chosen: list[int], b: int) -> float:
         """What the phases that are too rare for this run would add to a measure."""
@@ -90,28 +92,30 @@ class Run(Displayed):
     @cached_property
     def _clump(self) -> float:
         """How far correlation inflates the variance, at the rarest threshold that is seen often."""
-        keys = self._tally.max_delay[0]
+        keys = self._counters.max_delay[0]
         peaks = np.zeros(SEGMENTS, np.int64)
         np.maximum.at(peaks, keys % SEGMENTS, keys // SEGMENTS)
-        hits = at_least(self._tally.max_delay, max(1, int(np.median(peaks))))
-        seen = estimates.proportion(hits, self._tally.slots, 1)
+        hits = at_least(self._counters.max_delay, max(1, int(np.median(peaks))))
+        seen = estimates.proportion(hits, self._counters.slots, 1)
         if not 0 < seen.value < 1:
-            return self._evidence.relaxation
+            return self._diagnostics.relaxation
         return max(1.0, seen.standard_error**2 * self.slots / (seen.value * (1 - seen.value)))
 
     def violation(self, b: int) -> Estimate:
         """P(W > b): the share of slots in which some packet has waited more than b slots."""
         asked = "violation", selected(self.scenario, None), checks.integer("b", b)
-        share = estimates.proportion(*self._evidence.joined(*self._totals.of(*asked)), self._clump)
-        return with_unseen(self._evidence.share(share, *asked[1:]), self._unseen(*asked), 1)
+        share = estimates.proportion(
+            *self._diagnostics.joined(*self._totals.of(*asked)), self._clump
+        )
+        return with_unseen(self._diagnostics.share(share, *asked[1:]), self._unseen(*asked), 1)
 
     def violation_curve(self, thresholds: int | Iterable[int] | None = None) -> pd.DataFrame:
         """P(W > b) as a table; by default for every b up to the largest W seen."""
         wanted = range(self.max_delay + 1) if thresholds is None else checked_thresholds(thresholds)
         return pd.DataFrame([{"b": b, **columns(self.violation(b))} for b in wanted])
 
-    def _weaker(self, baseline: "Run", chosen: list[int]) -> Evidence:
-        """Of two paired runs, the evidence of the one whose segments must be longer."""
+    def _weaker(self, baseline: "Run", chosen: list[int]) -> Diagnostics:
+        """Of two paired runs, the diagnostics of the one whose segments must be longer."""
         checks.instance("baseline", baseline, Run)
         if any(
             getattr(self, name) != getattr(baseline, name) for name in ("scenario", "seed", "slots")
@@ -121,8 +125,8 @@ class Run(Displayed):
             )
         if self._all.paths != baseline._all.paths:
             raise ValueError("baseline must have been run with the same paths")
-        both = self._evidence_for(chosen), baseline._evidence_for(chosen)
-        return min(both, key=lambda evidence: (evidence.steady, evidence.segments))
+        both = self._diagnostics_for(chosen), baseline._diagnostics_for(chosen)
+        return min(both, key=lambda diagnostics: (diagnostics.steady, diagnostics.segments))
 
     def violation_ratio(self, baseline: "Run", b: int) -> Estimate:
         """This run's P(W > b) over the baseline's. On one path their common noise cancels."""
@@ -131,12 +135,14 @@ class Run(Displayed):
     def _share(
         self, totals: tuple[BySegment, BySegment], chosen: list[int], b: int, frames: bool = False
     ) -> Estimate:
-        evidence = self._evidence_for(chosen)
+        diagnostics = self._diagnostics_for(chosen)
         # W says nothing about sheltered users, since it may be another user's.
-        clump = self._clump if evidence is self._evidence else evidence.relaxation
+        clump = self._clump if diagnostics is self._diagnostics else diagnostics.relaxation
         per_slot = float(totals[1].sum()) / self.slots
         clump = max(clump * per_slot, 1) if frames else clump * max(per_slot, self._largest_batch)
-        return evidence.share(estimates.proportion(*evidence.joined(*totals), clump), chosen, b)
+        return diagnostics.share(
+            estimates.proportion(*diagnostics.joined(*totals), clump), chosen, b
+        )
 
     def _packet_share(self, measure: str, chosen: list[int], b: int) -> Estimate:
         share = self._share(
@@ -145,9 +151,9 @@ class Run(Displayed):
         return with_unseen(share, self._unseen(measure, chosen, b), 1)
 
     def _mean(self, measure: str, chosen: list[int]) -> Estimate:
-        evidence, (top, bottom) = self._evidence_for(chosen), self._totals.of(measure, chosen)
-        mean = estimates.mean(*evidence.joined(top, bottom))
-        judged = evidence.mean(mean, chosen, per=float(bottom.sum()) / self.slots)
+        diagnostics, (top, bottom) = self._diagnostics_for(chosen), self._totals.of(measure, chosen)
+        mean = estimates.mean(*diagnostics.joined(top, bottom))
+        judged = diagnostics.mean(mean, chosen, per=float(bottom.sum()) / self.slots)
         return with_unseen(judged, self._unseen(measure, chosen, 0), math.inf)
 
     def late_packets(self, b: int, users: Users = None) -> Estimate:
@@ -208,24 +214,24 @@ class Run(Displayed):
     def throughput(self, users: Users = None) -> Estimate:
         """Packets served a slot. It is meaningful in overload too."""
         chosen = selected(self.scenario, users)
-        mean = estimates.mean(*self._evidence.joined(*self._totals.of("throughput", chosen)))
-        return self._evidence.flow(mean, chosen)
+        mean = estimates.mean(*self._diagnostics.joined(*self._totals.of("throughput", chosen)))
+        return self._diagnostics.flow(mean, chosen)
 
     def fairness(self, users: Users = None) -> Estimate:
         """Jain's index of the users' throughputs: 1 if all are equal, 1 / n if one has it all."""
         chosen = selected(self.scenario, users)
         served = self._totals.served[:, chosen].reshape(
-            self._evidence.segments or 8, -1, len(chosen)
+            self._diagnostics.segments or 8, -1, len(chosen)
         )
-        return self._evidence.flow(measures.jain(served.sum(axis=1)), chosen)
+        return self._diagnostics.flow(measures.jain(served.sum(axis=1)), chosen)
 
     def utilisation(self) -> Estimate:
         """The share of servers that send at least one packet."""
         chosen = selected(self.scenario, None)
-        totals = self._evidence.joined(*self._totals.of("utilisation", chosen))
+        totals = self._diagnostics.joined(*self._totals.of("utilisation", chosen))
         share = estimates.proportion(*totals, self._clump * self.scenario.servers)
         idle = share.status == NO_VIOLATION
-        return self._evidence.flow(share.marked(FEW_EPISODES) if idle else share, chosen)
+        return self._diagnostics.flow(share.marked(FEW_EPISODES) if idle else share, chosen)
 
     def measure(self, name: str, b: int | None = None, users: Users = None) -> Estimate:
         """Any of the statistics by its name, as `sweep` tabulates them."""

@@ -1,10 +1,10 @@
-"""From a tally to each segment's numerator and denominator of a measure."""
+"""From counters to each segment's numerator and denominator of a measure."""
 
 from functools import cached_property
 
 import numpy as np
 
-from simlib.engine.tally import SEGMENTS, Histogram, Tally
+from simlib.engine.counters import SEGMENTS, Counters, Histogram
 from simlib.estimates import BySegment
 from simlib.model import Floats, Scenario
 from simlib.runs import measures
@@ -18,14 +18,14 @@ def at_least(histogram: Histogram, least: int) -> BySegment:
 
 
 class SegmentTotals:
-    """A tally, arranged for the questions that a run is asked. `chosen` is a list of users."""
+    """Counters, arranged for the questions that a run is asked. `chosen` is a list of users."""
 
-    def __init__(self, scenario: Scenario, tally: Tally) -> None:
-        self.scenario, self.tally = scenario, tally
+    def __init__(self, scenario: Scenario, counters: Counters) -> None:
+        self.scenario, self.counters = scenario, counters
 
     @cached_property
     def _by_user(self) -> list[Histogram]:
-        keys, counts = self.tally.delays
+        keys, counts = self.counters.delays
         bins, user = np.divmod(keys // SEGMENTS, self.scenario.users)
         order = np.argsort(user, kind="stable")
         rows = np.array([bins * SEGMENTS + keys % SEGMENTS, counts])[:, order]
@@ -38,38 +38,38 @@ class SegmentTotals:
 
     def _lost(self, chosen: list[int], b: int) -> BySegment:
         """The packets that were dropped, or left waiting too long to leave within b slots."""
-        keys, counts = self.tally.waiting
+        keys, counts = self.counters.waiting
         bins, user = np.divmod(keys // SEGMENTS, self.scenario.users)
         lost = np.bincount(keys % SEGMENTS, counts * (bins > b) * np.isin(user, chosen), SEGMENTS)
-        return lost + (self.tally.missed[:, 0, chosen].sum(axis=1) if self.scenario.drop else 0)
+        return lost + (self.counters.missed[:, 0, chosen].sum(axis=1) if self.scenario.drop else 0)
 
     @cached_property
     def served(self) -> Floats:
         """Packets by segment and user."""
-        cells, (keys, counts) = self.scenario.users * SEGMENTS, self.tally.delays
+        cells, (keys, counts) = self.scenario.users * SEGMENTS, self.counters.delays
         return np.bincount(keys % cells, counts, cells).reshape(-1, SEGMENTS).T.astype(float)
 
     def of(self, measure: str, chosen: list[int], b: int = 0) -> tuple[BySegment, BySegment]:
         """Each segment's numerator and denominator."""
-        tally = self.tally
+        counters = self.counters
         if measure == "violation":
-            return at_least(tally.max_delay, b + 1), tally.slots
+            return at_least(counters.max_delay, b + 1), counters.slots
         served = self.served[:, chosen].sum(axis=1)
         match measure:
             case "late_packets":
                 lost = self._lost(chosen, b)
                 return at_least(self.delays(chosen), b + 1) + lost, served + lost
             case "mean_delay":
-                return tally.waited[:, chosen].sum(axis=1), served
+                return counters.waited[:, chosen].sum(axis=1), served
             case "mean_queue":
-                return tally.area[:, chosen].sum(axis=1), tally.slots
+                return counters.area[:, chosen].sum(axis=1), counters.slots
             case "missed" | "missed_batches":
                 row, users = int(measure == "missed_batches"), with_deadlines(self.scenario, chosen)
-                missed, decided = tally.missed[:, row, users], tally.decided[:, row, users]
+                missed, decided = counters.missed[:, row, users], counters.decided[:, row, users]
                 return missed.sum(axis=1), decided.sum(axis=1)
             case "fairness":
                 return measures.jain_by_segment(self.served[:, chosen]), np.ones(SEGMENTS)
             case "utilisation":
-                busy = tally.busy[:, 0] if tally.busy.size else served
-                return busy, tally.slots * self.scenario.servers
-        return served, tally.slots
+                busy = counters.busy[:, 0] if counters.busy.size else served
+                return busy, counters.slots * self.scenario.servers
+        return served, counters.slots

@@ -11,8 +11,8 @@ import pandas as pd
 from simlib.basics import checks
 from simlib.basics.progress import progress_bar
 from simlib.cache import Cache, Folder, key_of, packed, policy_key
+from simlib.engine.counters import Counters
 from simlib.engine.pieces import Piece, Totals, plan, run_piece
-from simlib.engine.tally import Tally
 from simlib.kernels.backlog import EXACT_DELAYS
 from simlib.kernels.serve import Rule
 from simlib.model import Scenario
@@ -25,15 +25,15 @@ from simlib.sweeps.workers import Task, checked_executor, checked_workers, run_t
 from simlib.theory.region import overload
 
 
-def _tallies(
+def _counted_pieces(
     plans: list[list[Piece]],
     entrants: list[list[Policy]],
     cache: Folder | None,
     executor: Any,
     workers: int | None,
     progress: bool,
-) -> Generator[tuple[int, Piece, str, Tally], None, None]:
-    """(scenario's index, piece, policy's name, tally) for cached pieces, then new ones."""
+) -> Generator[tuple[int, Piece, str, Counters], None, None]:
+    """(scenario's index, piece, policy's name, counters) for cached pieces, then new ones."""
     executor, workers = checked_executor(executor), checked_workers(workers)
     for pieces, policies in zip(plans, entrants, strict=True):
         for policy in policies:
@@ -50,11 +50,11 @@ def _tallies(
             missing = []
             for policy in entrants[index]:
                 key = keys.get(policy.name)
-                tally = store.tally(piece, key) if store and key else None
-                if tally is None:
+                counters = store.counters(piece, key) if store and key else None
+                if counters is None:
                     missing.append(policy)
                 else:
-                    yield index, piece, policy.name, tally
+                    yield index, piece, policy.name, counters
             # Compiled policies share one sampling of the path; a Python one is a task by itself.
             groups = [[policy] for policy in missing if policy.rule == Rule.GIVEN]
             groups += [[policy for policy in missing if policy.rule != Rule.GIVEN]]
@@ -66,12 +66,12 @@ def _tallies(
         progress_bar(sum(task.work for task in tasks), "slots", progress) as advance,
         contextlib.closing(run_tasks(tasks, executor, workers, advance)) as results,
     ):
-        for number, tallies in results:
+        for number, counted in results:
             index, piece = owners[number]
-            for policy, tally in zip(tasks[number].policies, tallies, strict=True):
+            for policy, counters in zip(tasks[number].policies, counted, strict=True):
                 if store and policy.portable:
-                    store.store(key_of(piece, keys[policy.name]), packed(tally))
-                yield index, piece, policy.name, tally
+                    store.store(key_of(piece, keys[policy.name]), packed(counters))
+                yield index, piece, policy.name, counters
 
 
 def paired_runs(
@@ -89,10 +89,10 @@ def paired_runs(
             checks.warn(f"{reason}. Delays and queues will depend on the length of the run")
     totals: defaultdict[tuple[int, str], Totals] = defaultdict(Totals)
     counted: Counter[int] = Counter()
-    tallies = _tallies(plans, entrants, cache, executor, workers, progress)
-    with contextlib.closing(tallies):
-        for index, piece, name, tally in tallies:
-            totals[index, name] = totals[index, name].plus(piece, tally)
+    pieces_counted = _counted_pieces(plans, entrants, cache, executor, workers, progress)
+    with contextlib.closing(pieces_counted):
+        for index, piece, name, counters in pieces_counted:
+            totals[index, name] = totals[index, name].plus(piece, counters)
             counted[index] += 1
             if counted[index] == len(plans[index]) * len(entrants[index]):
                 scenario, seed = plans[index][0][:2]

@@ -116,9 +116,9 @@ def _best_link(laws: list[Law], counts: Sequence[int]) -> _Surplus:
 
 
 class Overloads(NamedTuple):
-    """Kinds of spell in which slow sources bring more than the links carry, as a fluid."""
+    """Kinds of sojourn in which slow sources bring more than the links carry, as a fluid."""
 
-    rate: Floats  # spells a slot
+    rate: Floats  # sojourns a slot
     slots: Floats  # for which one leaves a backlog
     delay: Floats  # that one builds up, on average
     area: Floats  # packets x slots that one adds to the queues
@@ -159,7 +159,7 @@ def _all_overloads(scenario: Scenario) -> tuple[Overloads, dict[tuple[int, int],
     return _overloads(everyone, best, scenario), alone
 
 
-def worst_spells(
+def worst_sojourns(
     scenario: Scenario, users: Sequence[int], slots: int, count: float, b: float = -math.inf
 ) -> tuple[float, float]:
     """What the `count` worst overloads that a run may expect would add to P(W > b), and to the
@@ -172,12 +172,12 @@ def worst_spells(
     if alone:
         for pair, copies in Counter(map(tuple, np.array(kinds).T[list(users)].tolist())).items():
             parts.append(alone[pair]._replace(rate=alone[pair].rate * copies))
-    spells = Overloads(*map(np.concatenate, zip(*parts, strict=True)))
+    sojourns = Overloads(*map(np.concatenate, zip(*parts, strict=True)))
 
     def worst(rate: Floats, size: Floats) -> float:
         order = np.argsort(-size)
         taken = np.diff(np.minimum(rate[order].cumsum(), count / slots), prepend=0)
         return float(taken @ size[order])
 
-    late = spells.rate * np.exp(-max(b, 0) / spells.delay)
-    return worst(late, spells.slots), worst(spells.rate, spells.area)
+    late = sojourns.rate * np.exp(-max(b, 0) / sojourns.delay)
+    return worst(late, sojourns.slots), worst(sojourns.rate, sojourns.area)

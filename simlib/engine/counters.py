@@ -35,7 +35,7 @@ HISTOGRAMS = ("max_delay", "delays", "waiting")
 _BY_SEGMENT = ("slots", "waited", "area", "missed", "decided", "busy")
 
 
-class Tally(NamedTuple):
+class Counters(NamedTuple):
     """Whole numbers only (some held as floats), so the order of addition changes nothing."""
 
     slots: Counts  # per segment
@@ -52,15 +52,15 @@ class Tally(NamedTuple):
     decided: Counts  # likewise: those, and the ones that were sent in time
     busy: Counts  # segment x 1: servers that sent, if links have rates
 
-    def plus(self, other: "Tally") -> "Tally":
-        """The tally of both pieces, segment k of one joined to segment k of the other."""
+    def plus(self, other: "Counters") -> "Counters":
+        """The counters of both pieces, segment k of one joined to segment k of the other."""
         joined: dict[str, Any] = {
             name: _merged([mine, theirs]) if name in HISTOGRAMS else np.add(mine, theirs)
             for name, mine, theirs in zip(self._fields, self, other, strict=True)
         }
-        return Tally(**joined | {"longest": np.maximum(self.longest, other.longest)})
+        return Counters(**joined | {"longest": np.maximum(self.longest, other.longest)})
 
-    def as_segment(self, segment: int) -> "Tally":
+    def as_segment(self, segment: int) -> "Counters":
         """All the counts moved into one segment."""
         moved: dict[str, Any] = {}
         for name in HISTOGRAMS:
@@ -91,7 +91,7 @@ def plain_fields() -> dict[str, Any]:
 
 
 class Recorder:
-    """Runs one downlink and builds its Tally, from stretches of slots that each end in `close`."""
+    """Runs one downlink and builds its Counters, from stretches that each end in `close`."""
 
     def __init__(self, downlink: Downlink) -> None:
         self.downlink = downlink
@@ -160,7 +160,7 @@ class Recorder:
         cells = np.flatnonzero(counts)
         return np.array([(cells + 1) * SEGMENTS - 1, counts[cells]])
 
-    def tally(self, arrived: int) -> Tally:
+    def counters(self, arrived: int) -> Counters:
         """The counts, once the warm-up and every segment are closed."""
         backlog, deadlines, counts = self.downlink.backlog, self.downlink.deadlines, self.by_segment
         if deadlines.drop:
@@ -169,10 +169,10 @@ class Recorder:
         histograms: dict[str, Any] = {
             name: _merged(parts) for name, parts in self.histograms.items()
         }
-        tally = Tally(
+        counters = Counters(
             longest=backlog.longest,
             packets=np.array([arrived, self.served, backlog.length.sum(), *lost]),
             **plain_fields() | histograms | counts,
         )
-        piled = tally.leaves_packets(self.warmup or 0)
-        return tally._replace(waiting=self._waiting()) if piled else tally
+        piled = counters.leaves_packets(self.warmup or 0)
+        return counters._replace(waiting=self._waiting()) if piled else counters

@@ -6,7 +6,7 @@ import pytest
 import simlib as sl
 from benchmarks.coverage import one_queue
 from simlib import cache
-from simlib.engine.tally import plain_fields
+from simlib.engine.counters import plain_fields
 from simlib.model import Law
 
 pytestmark = pytest.mark.filterwarnings("ignore:the backlog kept growing")

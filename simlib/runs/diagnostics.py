@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from simlib import estimates
+from simlib.engine.counters import SEGMENTS, Counters
 from simlib.engine.pieces import Totals, settling_slots
-from simlib.engine.tally import SEGMENTS, Tally
 from simlib.estimates import FEW_EPISODES, NO_STEADY_STATE, NO_VIOLATION, BySegment, Estimate
 from simlib.kernels.deadlines import PACKETS
 from simlib.model import NO_DEADLINE, Scenario
@@ -17,25 +17,25 @@ from simlib.theory import mixing
 from simlib.theory.region import overload, relaxation_time, source_memory, urgent_overload
 
 ENOUGH_VISITS = 100
-_WORST_SPELLS = 5  # a run may well meet none of the five worst that it can expect
+_WORST_SOJOURNS = 5  # a run may well meet none of the five worst that it can expect
 
-# What spells that are too rare for a run so many times as long may add to a value.
+# What sojourns that are too rare for a run so many times as long may add to a value.
 Unseen = Callable[[int], float]
 
 
-def backlog_memory(tally: Tally, watched: Any = slice(None)) -> float:
+def backlog_memory(counters: Counters, watched: Any = slice(None)) -> float:
     """The slots over which the slowest user's backlog, or the total, is correlated.
 
     A queue with relaxation time τ and net input of variance σ² has segment totals of backlog with
     variance σ² τ² B / 2, and of departures σ² B. So τ follows from the ratio of their spreads.
     """
-    users, (keys, counts) = len(tally.longest), tally.delays
+    users, (keys, counts) = len(counters.longest), counters.delays
     served = np.bincount(keys % (users * SEGMENTS), counts, users * SEGMENTS).reshape(users, -1).T
-    if tally.packets[3:].any():  # dropped packets leave too
-        served = served + tally.missed[:, PACKETS]
-    area, served = tally.area[:, watched], served[:, watched]
+    if counters.packets[3:].any():  # dropped packets leave too
+        served = served + counters.missed[:, PACKETS]
+    area, served = counters.area[:, watched], served[:, watched]
     area, served = (np.column_stack([each, each.sum(axis=1)]) for each in (area, served))
-    shares = tally.slots[:, None] / tally.slots.sum()
+    shares = counters.slots[:, None] / counters.slots.sum()
     held, left = ((each - shares * each.sum(axis=0)).var(axis=0) for each in (area, served))
     # Clockwork arrivals leave departures no spread, whatever the queue does.
     return math.sqrt((2 * held / (left + served.mean(axis=0) / 10 + 1)).max())
@@ -49,26 +49,29 @@ def with_unseen(estimate: Estimate, unseen: float, most: float) -> Estimate:
     return replace(estimate, high=min(estimate.high + unseen, most)) if unseen > 0 else estimate
 
 
-class Evidence:
-    """The verdicts on a run, from its tally in order of time.
+class Diagnostics:
+    """The verdicts on a run, from its counters in order of time.
 
     `growing`: a backlog did not settle. `segments`: how many near-independent ones the run holds,
     or 0. With `urgent_only`, only the backlogs of users who have a deadline are looked at.
     """
 
     def __init__(self, scenario: Scenario, totals: Totals, urgent_only: bool = False) -> None:
-        tally = totals.in_time
-        assert tally
-        self.scenario, self.slots = scenario, int(tally.slots.sum())
+        counters = totals.in_time
+        assert counters
+        self.scenario, self.slots = scenario, int(counters.slots.sum())
         watched = scenario.deadlines != NO_DEADLINE if urgent_only else slice(None)
         bounded = scenario.drop if urgent_only else scenario.always_drops
         overloaded = urgent_overload(scenario) if urgent_only else bool(overload(scenario))
         modelled = scenario.trace_slots is None
-        memory, segment = backlog_memory(tally, watched), self.slots / SEGMENTS / tally.paths[0]
-        area = tally.area[:, watched].sum(axis=1)
+        memory, segment = (
+            backlog_memory(counters, watched),
+            self.slots / SEGMENTS / counters.paths[0],
+        )
+        area = counters.area[:, watched].sum(axis=1)
         # In a steady state about half of the segments have more backlog than the one before.
-        rising = np.count_nonzero(np.diff(area / np.maximum(tally.slots, 1)) > 0) >= SEGMENTS - 3
-        stuck = tally.last_delay > max(100, 4 * segment) and not urgent_only
+        rising = np.count_nonzero(np.diff(area / np.maximum(counters.slots, 1)) > 0) >= SEGMENTS - 3
+        stuck = counters.last_delay > max(100, 4 * segment) and not urgent_only
         # A segment is by now long enough for a good policy to have forgotten its past.
         lagging = modelled and not overloaded and memory > segment >= settling_slots(scenario)
         self.growing = bool(rising or stuck or lagging) and not bounded
@@ -78,10 +81,12 @@ class Evidence:
         if self.steady and modelled:
             slowest = source_memory if urgent_only else relaxation_time
             self.relaxation = max(self.relaxation, slowest(scenario))
-        keys, counts = tally.max_delay
-        level = np.bincount(keys % SEGMENTS, counts * (keys // SEGMENTS).astype(float), SEGMENTS)
-        level = area if urgent_only else level
-        self.segments = estimates.independent_segments(level, tally.slots, self.relaxation)
+        keys, counts = counters.max_delay
+        congestion = np.bincount(
+            keys % SEGMENTS, counts * (keys // SEGMENTS).astype(float), SEGMENTS
+        )
+        congestion = area if urgent_only else congestion
+        self.segments = estimates.independent_segments(congestion, counters.slots, self.relaxation)
         # More pieces would not wear off what each keeps of its start.
         if memory > segment / 2 or rising:
             self.segments = 0
@@ -97,10 +102,10 @@ class Evidence:
     def _unvisited(self, users: Sequence[int], longer: int = 1) -> float:
         return mixing.unvisited(self.scenario, users, longer * self.slots, ENOUGH_VISITS)
 
-    def _spells(self, users: Sequence[int], b: float = 0, longer: int = 1) -> tuple[float, float]:
+    def _sojourns(self, users: Sequence[int], b: float = 0, longer: int = 1) -> tuple[float, float]:
         if not self.steady:
             return 0.0, 0.0
-        return mixing.worst_spells(self.scenario, users, longer * self.slots, _WORST_SPELLS, b)
+        return mixing.worst_sojourns(self.scenario, users, longer * self.slots, _WORST_SOJOURNS, b)
 
     def _judged(self, estimate: Estimate, users: Sequence[int], unseen: Unseen) -> Estimate:
         if not self.steady:
@@ -125,23 +130,27 @@ class Evidence:
     def mean(self, estimate: Estimate, users: Sequence[int], per: float = 1) -> Estimate:
         """Judge a mean of the users' backlog, divided by `per`."""
         per = max(per, 1e-300)
-        return self._judged(estimate, users, lambda longer: self._spells(users, 0, longer)[1] / per)
+        return self._judged(
+            estimate, users, lambda longer: self._sojourns(users, 0, longer)[1] / per
+        )
 
     def ratio(self, estimate: Estimate, baseline: Estimate, b: int) -> Estimate:
         """Judge a ratio of two shares of delays above b."""
         users, per = range(self.scenario.users), baseline.value or 1
-        return self._judged(estimate, users, lambda longer: self._spells(users, b, longer)[0] / per)
+        return self._judged(
+            estimate, users, lambda longer: self._sojourns(users, b, longer)[0] / per
+        )
 
     def share(self, estimate: Estimate, users: Sequence[int], b: int) -> Estimate:
         """Judge a share of delays above b. Where none or all were, the interval takes in what the
         run cannot have met."""
         if estimate.status == NO_VIOLATION or (estimate.value == 1 and self.steady):
             draws = min(self.slots / self.relaxation, self.phases or math.inf)
-            unseen = self._spells(users, b)[0]
+            unseen = self._sojourns(users, b)[0]
             reach = max(estimates.ZERO_COUNT_BOUND / draws, unseen, self._unvisited(users))
             low, high = min(estimate.low, 1 - reach), max(estimate.high, reach)
             estimate = replace(estimate, low=max(low, 0.0), high=min(high, 1.0))
-        return self._judged(estimate, users, lambda longer: self._spells(users, b, longer)[0])
+        return self._judged(estimate, users, lambda longer: self._sojourns(users, b, longer)[0])
 
     def flow(self, estimate: Estimate, users: Sequence[int]) -> Estimate:
         """Judge a rate of service, which means something without a steady state too."""
