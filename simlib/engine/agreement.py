@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from simlib.basics import checks
-from simlib.engine.draws import Draws, private_modules
 from simlib.engine.driven import Driver
+from simlib.engine.random_streams import RandomStreams, private_modules
 from simlib.engine.sources import list_batches, pack_links, unpack_links
 from simlib.kernels.backlog import END, NOW, compact, empty_backlog
 from simlib.kernels.deadlines import new_deadlines
@@ -46,7 +46,7 @@ class _Trial:
         content = policy.snapshot.content + (policy.state.content if policy.state else b"")
         self.tolerance = 1e-5 if re.search(rb"\x02f4|float32", content) else 1e-11
 
-    def spread(self, count: int) -> Any:
+    def log_uniform(self, count: int) -> Any:
         """Whole numbers from 1 to 127, as often below 11 as above."""
         return (2 ** self.rng.uniform(0, 7, count)).astype(np.int64)
 
@@ -119,7 +119,7 @@ def _check_score(policy: Policy, scoring: Scoring, links: Any) -> None:
         return float(trial.python(*placed, **named))
 
     for index in range(max(_SCORES, users)):
-        user, (delay, length, share, last) = index % users, trial.spread(4)
+        user, (delay, length, share, last) = index % users, trial.log_uniform(4)
         rate = np.int64(max(1, links[index % slots, user, trial.rng.integers(servers)]))
         queue = np.int64(user), delay - 1, length, share * trial.rng.random() / 8, (last - 1) ** 2
         sample = *queue, rate, scoring.deadlines[user], scoring.mean_rates[user]
@@ -137,11 +137,15 @@ class _Slot:
 
     def __init__(self, trial: _Trial, driver: Driver, scoring: Scoring, rates: Any) -> None:
         self.trial, self.driver, self.rates, users = trial, driver, rates, len(rates)
-        self.slot, self.state = int(driver.desk.slot[0]), driver.desk.state.copy()
+        self.slot, self.state = int(driver.buffers.slot[0]), driver.buffers.state.copy()
         self.deadline, self.mean_rate = scoring.deadlines, scoring.mean_rates
-        self.throughput = trial.spread(users) * trial.rng.random(users) / 8
-        self.length = trial.spread(users) * (trial.rng.random(users) < trial.rng.uniform(0.3, 1))
-        self.delays = [np.sort(trial.spread(count) - 1)[::-1].tolist() for count in self.length]
+        self.throughput = trial.log_uniform(users) * trial.rng.random(users) / 8
+        self.length = trial.log_uniform(users) * (
+            trial.rng.random(users) < trial.rng.uniform(0.3, 1)
+        )
+        self.delays = [
+            np.sort(trial.log_uniform(count) - 1)[::-1].tolist() for count in self.length
+        ]
 
     def __str__(self) -> str:
         names = "length", "delays", "throughput", "deadline", "state", "rates"
@@ -169,7 +173,7 @@ class _Slot:
 
     def machine(self) -> Any:
         """The outcome when compiled."""
-        (users, servers), desk = self.rates.shape, self.driver.desk
+        (users, servers), buffers = self.rates.shape, self.driver.buffers
         delays, owners = np.concatenate(self.delays), np.repeat(np.arange(users), self.length)
         order, now = np.argsort(-delays, kind="stable"), delays.max(initial=0)
         backlog = empty_backlog(users, len(order) + 1)
@@ -177,7 +181,11 @@ class _Slot:
         backlog.packets[:-1], backlog.marks[END], backlog.marks[NOW] = 1, len(order), now
         compact(backlog)
         scoring = new_scoring(self.deadline, self.mean_rate, 0, 1)
-        scoring.throughput[:], desk.state[:], desk.slot[0] = self.throughput, self.state, self.slot
+        scoring.throughput[:], buffers.state[:], buffers.slot[0] = (
+            self.throughput,
+            self.state,
+            self.slot,
+        )
         system = (
             backlog,
             new_pool(users, servers),
@@ -189,9 +197,9 @@ class _Slot:
         try:
             self.driver.run(system, block, 0, (np.zeros(1, np.int64), *unrecorded))
         except ValueError:
-            desk.state[:] = self.state  # the next slot must not start from half an update
+            buffers.state[:] = self.state  # the next slot must not start from half an update
             raise
-        return np.append(desk.assignment, desk.state.real)
+        return np.append(buffers.assignment, buffers.state.real)
 
 
 def _check_rule(policy: Policy, scoring: Scoring, links: Any) -> None:
@@ -203,7 +211,7 @@ def _check_rule(policy: Policy, scoring: Scoring, links: Any) -> None:
     trial = _Trial(policy, "python")
     try:
         for index in range(_SLOTS):
-            driver.desk.slot[0] = index if index < _SLOTS // 2 else index**3
+            driver.buffers.slot[0] = index if index < _SLOTS // 2 else index**3
             slot = _Slot(trial, driver, scoring, links[index % slots])
             with contextlib.suppress(Exception):  # an endless loop ends here
                 slot.python()
@@ -223,6 +231,10 @@ def check_agreement(
         return
     links = unpack_links(block, len(scoring.deadlines), servers, slice(_SLOTS))
     check = _check_rule if policy.rule == Rule.COMPILED else _check_score
-    with Draws(0, False).in_use(), np.errstate(all="ignore"), contextlib.suppress(_OutOfLines):
+    with (
+        RandomStreams(0, False).in_use(),
+        np.errstate(all="ignore"),
+        contextlib.suppress(_OutOfLines),
+    ):
         check(policy, scoring, links)
     _AGREED.add(key)

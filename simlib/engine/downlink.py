@@ -9,9 +9,9 @@ import numpy as np
 
 from simlib.basics import limits
 from simlib.engine.agreement import check_agreement
-from simlib.engine.draws import Draws, Seed, private_modules
 from simlib.engine.driven import Driver
 from simlib.engine.interpreted import Interpreter
+from simlib.engine.random_streams import RandomStreams, Seed, private_modules
 from simlib.engine.sources import rate_rows, unpack_links
 from simlib.kernels.backlog import END, NOW, Counts, compact, empty_backlog
 from simlib.kernels.deadlines import count_arrivals, new_deadlines, survey
@@ -78,7 +78,7 @@ class Downlink:
         self.unchecked = not (policy.built_in or given)
         # The mean rates of a single slot differ at each call of `schedule`, and make no new cell.
         self.links = cell.top_rate, isinstance(cell, Scenario) and cell.mean_rates.tobytes()
-        self.draws = None if seed is None or policy.built_in else Draws(seed, given)
+        self.streams = None if seed is None or policy.built_in else RandomStreams(seed, given)
 
     def pending(self) -> Counts:
         """Each user's waiting packets and batches that may yet be sent in time."""
@@ -132,7 +132,7 @@ class Downlink:
         # The paper's runs get a kernel with no deadlines in it, and links with rates share one.
         deadlines = self.deadlines if self.deadlines.any or self.weights else None
         state = self.backlog, self.pool, self.scoring, deadlines, self.stages, self.weights
-        with self.draws.in_use() if self.draws else contextlib.nullcontext():
+        with self.streams.in_use() if self.streams else contextlib.nullcontext():
             if self.driver:
                 system = self.backlog, self.pool, self.scoring, self.deadlines
                 self.driver.run(system, block, period, (max_delay, assignments, self.carried))

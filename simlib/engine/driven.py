@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
-from simlib.engine.draws import Seed, private_modules
 from simlib.engine.interpreted import legal, place
+from simlib.engine.random_streams import Seed, private_modules
 from simlib.engine.sources import unpack_links
 from simlib.kernels.backlog import Backlog, Counts
-from simlib.kernels.drive import drive, new_desk
+from simlib.kernels.own_rule import new_buffers, serve_rule
 from simlib.kernels.serve import Block
 from simlib.kernels.view import NoSuchPacketError
 from simlib.policies import Policy, own_rules
@@ -33,34 +33,34 @@ class Driver:
             error.add_note(f"raised by state({users}, {servers}) of policy {policy.name!r}")
             raise
         address = own_rules.address(policy.snapshot, policy.name, start)
-        self.desk = new_desk(address, users, servers, start)
+        self.buffers = new_buffers(address, users, servers, start)
 
     def run(
         self, system: tuple[Any, ...], block: Block, period: int, records: tuple[Any, ...]
     ) -> None:
-        """Serve a block. `system` and `records` are the first and last arguments of `drive`."""
-        desk, t = self.desk, 0
+        """Serve a block. `system` and `records` begin and end the arguments of `serve_rule`."""
+        buffers, t = self.buffers, 0
         backlog: Backlog = system[0]
         # This serves no slot. It compiles, so that no error of the compiler is laid on the rule.
-        drive(*system, desk, block, len(block.ends), period, *records)
+        serve_rule(*system, buffers, block, len(block.ends), period, *records)
         while t < len(block.ends):
             try:
-                t, illegal = drive(*system, desk, block, t, period, *records)
+                t, illegal = serve_rule(*system, buffers, block, t, period, *records)
             except Exception as error:
                 raise ValueError(f"{self._where()}: {self._cause(error, backlog.length)}") from None
             if illegal:
-                links = unpack_links(block, len(desk.length), len(desk.assignment), t)
-                legal(desk.assignment, backlog.length, links, self._where())
+                links = unpack_links(block, len(buffers.length), len(buffers.assignment), t)
+                legal(buffers.assignment, backlog.length, links, self._where())
                 raise AssertionError("the two tests of a schedule disagree")
             self.tick(0)
 
     def _where(self) -> str:
-        return place(self.policy, int(self.desk.slot[0]))
+        return place(self.policy, int(self.buffers.slot[0]))
 
     def _cause(self, error: Exception, lengths: Counts) -> str:
         if not isinstance(error, NoSuchPacketError):
             return f"the rule raised {type(error).__name__}: {error}".removesuffix(": ")
-        user, position = self.desk.asked.tolist()
+        user, position = self.buffers.asked.tolist()
         asked = f"the rule asked for queues.delay({user}, {position})"
         if not 0 <= user < len(lengths):
             return f"{asked}, but queues run from 0 to {len(lengths) - 1}"

@@ -61,8 +61,8 @@ class Ensemble:
         self.scenario, self.bins, self.tick, self.slot, self.work = scenario, bins, tick, 0, 0
         self.downlink = downlink = Downlink(policy, scenario, tick, seed)
         downlink.backlog.marks[NOW] = _FIRST_SLOT
-        self.desk = downlink.driver.desk if downlink.driver else None
-        self.rule_state = self.desk.state_bytes if self.desk else np.zeros(0, np.uint8)
+        self.buffers = downlink.driver.buffers if downlink.driver else None
+        self.rule_state = self.buffers.state_bytes if self.buffers else np.zeros(0, np.uint8)
         first, second = np.random.SeedSequence(seed[0], spawn_key=(2, seed[1])).spawn(2)
         self.inputs = new_inputs(scenario, first)
         self.arriving = int(frames_at_once(scenario).sum())
@@ -79,7 +79,7 @@ class Ensemble:
         batches = np.zeros(1, np.int64), senders, sizes
         # The sampler leaves these as they are if the links never change.
         rates = np.rint(scenario.mean_rates)[None, :, None].repeat(scenario.servers, axis=2)
-        if self.downlink.weights or self.desk:
+        if self.downlink.weights or self.buffers:
             drawn = Block(*batches, np.zeros((1, 0), np.uint64), rate_rows(rates))
             return drawn, drawn
         bits = pack_links(rates > 0)[0]
@@ -136,9 +136,9 @@ class Ensemble:
         alone = Downlink(policy, self.scenario)
         alone.reserve(len(self.downlink.backlog.user))
         alone.backlog.marks[NOW] = self.slot
-        state = alone.driver.desk.state_bytes if alone.driver else self.rule_state
+        state = alone.driver.buffers.state_bytes if alone.driver else self.rule_state
         if alone.driver:
-            alone.driver.desk.slot[0] = self.slot
+            alone.driver.buffers.slot[0] = self.slot
         walkers.load(
             self.walkers, self.latest[0], alone.backlog, alone.deadlines, alone.scoring, state
         )
@@ -159,8 +159,8 @@ class Ensemble:
         downlink.backlog.marks[:NOW] = 0
         downlink.reserve(int(np.diff(self.walkers.ends).max()) + self.arriving)
         system = downlink.backlog, downlink.pool, downlink.scoring, downlink.deadlines
-        stages, weights = (None, None) if self.desk else (downlink.stages, downlink.weights)
-        policy = stages, weights, self.desk, self.rule_state
+        stages, weights = (None, None) if self.buffers else (downlink.stages, downlink.weights)
+        policy = stages, weights, self.buffers, self.rule_state
         slot = self.blocks, self.records, self.inputs, self.bins
         family = self.walkers, self.parents, self.count, self.spare
         self.latest[0] = born = -1
@@ -194,7 +194,7 @@ class Ensemble:
 
         Walkers are split and merged, to no less than the weight `lightest`, if that is given.
         """
-        sums, draws = np.zeros(3), self.downlink.draws
+        sums, draws = np.zeros(3), self.downlink.streams
         with draws.in_use() if draws else contextlib.nullcontext():
             for _ in range(slots):
                 born = self._advance(lightest is not None, sums)

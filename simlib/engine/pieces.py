@@ -16,7 +16,7 @@ from simlib.basics import checks, limits
 from simlib.engine import phases
 from simlib.engine.counters import SEGMENTS, Counters, Recorder
 from simlib.engine.downlink import Downlink, Tick, ignore
-from simlib.engine.level_samplers import TrafficSampler
+from simlib.engine.multistate_samplers import TrafficSampler
 from simlib.engine.sources import Source
 from simlib.kernels.serve import Rule
 from simlib.model import Scenario, Trace

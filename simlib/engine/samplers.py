@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from simlib.kernels import bits, sampling
 from simlib.kernels.backlog import Counts, Indices
 from simlib.kernels.bits import Words
-from simlib.kernels.lanes import WIDTH
+from simlib.kernels.simd import WIDTH
 from simlib.model import Chains, Floats
 
 Batches = tuple[Counts, Indices, Indices]  # the first three fields of a Block
@@ -30,7 +30,7 @@ def _vectors(words: NDArray[np.integer]) -> NDArray[np.integer]:
 class ChainSampler:
     """Independent two-state chains, one bit each, that start from their stationary law.
 
-    `spread` turns a places x users table of digits into places x patterns x WIDTH words.
+    `to_words` turns a places x users table of digits into places x patterns x WIDTH words.
     """
 
     def __init__(
@@ -38,11 +38,11 @@ class ChainSampler:
         chains: Chains,
         exist: Words,
         patterns: Counts,
-        spread: Callable[[Flags], NDArray[np.integer]],
+        to_words: Callable[[Flags], NDArray[np.integer]],
         seed: np.random.SeedSequence,
     ) -> None:
         def table(stay: Floats, enter: Floats) -> Words:
-            pair = spread(_binary(enter)), spread(_binary(enter) ^ _binary(stay))
+            pair = to_words(_binary(enter)), to_words(_binary(enter) ^ _binary(stay))
             return np.ascontiguousarray(np.transpose(pair, (2, 1, 0, 3)), np.uint64)
 
         self.state = sampling.generator(seed)

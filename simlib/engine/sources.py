@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from simlib.engine.level_samplers import RateSampler, TrafficSampler
+from simlib.engine.multistate_samplers import RateSampler, TrafficSampler
 from simlib.engine.phases import framed_laws
 from simlib.engine.samplers import ArrivalSampler, Batches, ChainSampler, link_sampler
 from simlib.kernels import bits
 from simlib.kernels.bits import Words
-from simlib.kernels.lanes import SHORTS
 from simlib.kernels.serve import Block
+from simlib.kernels.simd import SHORTS
 from simlib.kernels.weighted import Rates
 from simlib.model import Scenario, Trace
 

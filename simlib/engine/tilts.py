@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from scipy import optimize, special
 
-from simlib.engine.level_samplers import alias_row, rate_tables
+from simlib.engine.multistate_samplers import alias_row, rate_tables
 from simlib.engine.phases import framed_laws
 from simlib.kernels import sampling
 from simlib.kernels.inputs import ARRIVAL_TILTS, LINK_TILTS, Inputs, Tables
-from simlib.kernels.lanes import WIDTH
-from simlib.kernels.levels import CELL_BITS
+from simlib.kernels.multistate import CELL_BITS
+from simlib.kernels.simd import WIDTH
 from simlib.model import Floats, FrameLaw, Law, Laws, Scenario
 
 _STEEPEST = 40  # nats between neighbouring values; no tilt needs more to reach the extreme one

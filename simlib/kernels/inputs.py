@@ -15,10 +15,10 @@ from simlib.kernels.backlog import Counts, signed
 from simlib.kernels.bits import ONE, ZERO, Words
 from simlib.kernels.bits import count as count_bits
 from simlib.kernels.jit import inline, short_loop
-from simlib.kernels.lanes import SHORTS, WIDTH, load, not_above, store
-from simlib.kernels.levels import CELL_BITS, draw_rates
+from simlib.kernels.multistate import CELL_BITS, draw_rates
 from simlib.kernels.sampling import next_draw, resume, suspend
 from simlib.kernels.serve import Block
+from simlib.kernels.simd import SHORTS, WIDTH, load, not_above, store
 from simlib.kernels.weighted import Floats
 
 Rows = NDArray[np.uint8]

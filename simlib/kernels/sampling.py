@@ -15,7 +15,7 @@ import numpy as np
 from simlib.kernels.backlog import Counts, Indices
 from simlib.kernels.bits import ONE, Words, lowest
 from simlib.kernels.jit import inline, kernel
-from simlib.kernels.lanes import WIDTH, any_set, load, store
+from simlib.kernels.simd import WIDTH, any_set, load, store
 
 PLACES = 64
 _PLACE = 2 * WIDTH  # words of `digits` per place

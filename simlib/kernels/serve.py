@@ -30,7 +30,7 @@ class Rule(IntEnum):
     GREEDY = 6
     GIVEN = 7  # the assignments were chosen in Python
     WEIGHTED = 8  # it has no form for ON-OFF links, which it takes as rates of 0 and 1
-    COMPILED = 9  # a user's rule, which `drive` runs
+    COMPILED = 9  # a user's rule, which `serve_rule` runs
 
 
 class Block(NamedTuple):

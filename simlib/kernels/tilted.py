@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from simlib.kernels.backlog import Counts
 from simlib.kernels.bits import ONE, ZERO, Words, bit
 from simlib.kernels.jit import inline, kernel
-from simlib.kernels.lanes import WIDTH, store
 from simlib.kernels.sampling import PLACES, next_draw, resume, suspend
+from simlib.kernels.simd import WIDTH, store
 
 Floats = NDArray[np.float64]
 

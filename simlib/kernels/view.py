@@ -128,7 +128,7 @@ def log_of(backlog: Backlog, cursors: Counts, asked: Counts, now: int) -> _Log:
 
 
 @intrinsic
-def consult(typing: Any, address: Any, fields: Any, rates: Any, assignment: Any) -> Any:
+def call_rule(typing: Any, address: Any, fields: Any, rates: Any, assignment: Any) -> Any:
     """Call a rule that was compiled for `rule_arguments`, with the `fields` of its `queues`.
 
     The call is in numba's own convention, so what the rule raises is raised by the kernel.

@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 
 from simlib.kernels.backlog import END, FIRST, NOW, Backlog, Counts, Indices, append
 from simlib.kernels.deadlines import Deadlines
-from simlib.kernels.drive import Desk, drive
 from simlib.kernels.greedy import SENT, Scoring, head_delay
 from simlib.kernels.inputs import (
     Inputs,
@@ -23,6 +22,7 @@ from simlib.kernels.inputs import (
     uniform,
 )
 from simlib.kernels.jit import inline, kernel, short_loop
+from simlib.kernels.own_rule import RuleBuffers, serve_rule
 from simlib.kernels.serve import Assignments, Block, serve
 from simlib.kernels.servers import Pool
 from simlib.kernels.weighted import Floats, Rates, Weights
@@ -33,7 +33,7 @@ _COMMON = 1e-3  # a bin with this share of the weight needs no splitting to be r
 VIOLATION = -1  # as the row of the misses to count: none, but the slots with W > b
 
 # The engine's own slot loops, compiled into `advance`: a call would copy some 400 words.
-_serve, _drive = inline(serve.py_func), inline(drive.py_func)
+_serve, _serve_rule = inline(serve.py_func), inline(serve_rule.py_func)
 
 
 class Walkers(NamedTuple):
@@ -176,7 +176,7 @@ def advance(
     deadlines: Deadlines,
     stages: tuple[int, int] | None,
     weights: Weights | None,
-    desk: Desk | None,
+    buffers: RuleBuffers | None,
     rule_state: NDArray[np.uint8],
     blocks: tuple[Block, Block],
     records: tuple[Counts, Assignments, Rates],
@@ -219,11 +219,11 @@ def advance(
             left -= weight
             _load_history(old, parent, scoring, rule_state)
             state = backlog, pool, scoring, deadlines
-            if desk is None:
+            if buffers is None:
                 failed = _serve(*state, stages, weights, block, np.int64(0), *records) >= 0
             else:
-                desk.slot[0] = slot
-                failed = _drive(*state, desk, block, np.int64(0), np.int64(0), *records)[1]
+                buffers.slot[0] = slot
+                failed = _serve_rule(*state, buffers, block, np.int64(0), np.int64(0), *records)[1]
             if failed:
                 return -1
             _store(new, born, backlog, scoring, rule_state)

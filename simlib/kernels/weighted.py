@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from simlib.kernels.backlog import Backlog, Counts, send, signed
 from simlib.kernels.greedy import BUSY, SENT, Scoring, head_delay, remember, scored
 from simlib.kernels.jit import inline, short_loop
-from simlib.kernels.lanes import WIDTH, looked_up, no_best, reals, store, with_rival
 from simlib.kernels.servers import Pool
+from simlib.kernels.simd import WIDTH, looked_up, no_best, reals, store, with_rival
 from simlib.kernels.weights import OWN, OWN_WITH_RATE, Queue, entry, terms
 
 Floats = NDArray[np.float64]

@@ -1,4 +1,4 @@
-"""Turn a plain Python rule (queues, rates, assignment) into machine code for `kernels.drive`."""
+"""Turn a plain Python rule (queues, rates, assignment) into machine code for `kernels.own_rule`."""
 
 import dis
 import threading

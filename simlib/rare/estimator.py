@@ -45,7 +45,7 @@ from simlib.rare.paths import TiltedPaths
 from simlib.rare.points import Point, RareEstimate
 from simlib.rare.tilted import TiltedLaw
 from simlib.runs import Run
-from simlib.sweeps.workers import Spread, Task, in_turn
+from simlib.sweeps.workers import RunTasks, Task, in_turn
 from simlib.theory.mixing import has_phases
 from simlib.theory.region import overload, relaxation_time, source_memory
 
@@ -71,7 +71,7 @@ class _Job:
     policy: Policy
     deadline: float
     tick: Tick
-    spread: Spread
+    run_round: RunTasks
     settled: bool = False  # whether the latest plain run saw every backlog forget its past
     ceiling: float = 1.0  # what that run leaves possible
     relaxation: float = 1.0  # slots, as that run measured it
@@ -82,7 +82,7 @@ class _Job:
             raise TimeoutError
 
     def run(self, tasks: list[Task]) -> list[Any]:
-        return [result for [result] in self.spread(tasks, self.timed_tick)]
+        return [result for [result] in self.run_round(tasks, self.timed_tick)]
 
 
 def _more_pieces(run: Piece, least: int, paths: int) -> list[Piece]:
@@ -335,9 +335,9 @@ def _estimate(job: _Job) -> RareEstimate:
 
 
 def measure(
-    point: Point, seconds: float, policies: list[Policy], tick: Tick, spread: Spread = in_turn
+    point: Point, seconds: float, policies: list[Policy], tick: Tick, run_round: RunTasks = in_turn
 ) -> list[RareEstimate]:
-    """Each policy's estimate at a point, with `seconds` for each. `spread` changes no number."""
+    """Each policy's estimate at a point, with `seconds` for each. `run_round` changes no number."""
     compile_kernels(policies, [point.scenario])  # not at the budget's expense
-    jobs = (_Job(point, each, time.monotonic() + seconds, tick, spread) for each in policies)
+    jobs = (_Job(point, each, time.monotonic() + seconds, tick, run_round) for each in policies)
     return list(map(_estimate, jobs))

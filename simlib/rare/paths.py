@@ -119,13 +119,17 @@ def _chunk(
 class TiltedPaths:
     """Rounds of paths, each drawn by what the earlier ones showed.
 
-    A round is cut into chunks by its size alone, so `spread` may run them anywhere.
+    A round is cut into chunks by its size alone, so `run_round` may run them anywhere.
     """
 
     def __init__(
-        self, law: TiltedLaw, policy: Policy, seed: int, spread: Callable[[list[Task]], list[Chunk]]
+        self,
+        law: TiltedLaw,
+        policy: Policy,
+        seed: int,
+        run_round: Callable[[list[Task]], list[Chunk]],
     ) -> None:
-        self.law, self.policy, self.spread = law, policy, spread
+        self.law, self.policy, self.run_round = law, policy, run_round
         self.streams = zip(itertools.repeat(seed), itertools.count())
         self.roulette, self.seen = Roulette(), list[Chunk]()
 
@@ -141,7 +145,7 @@ class TiltedPaths:
             functools.partial(_chunk, law, self.roulette, next(self.streams), size, check_lead)
             for size in sizes
         )
-        chunks = self.spread([Task(job, [self.policy], sizes[0] * law.slots) for job in jobs])
+        chunks = self.run_round([Task(job, [self.policy], sizes[0] * law.slots) for job in jobs])
         self.seen += chunks
         self._adapt()
         weights, fragile, *_ = zip(*chunks, strict=True)

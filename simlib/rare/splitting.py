@@ -15,7 +15,7 @@ from simlib.engine.ensemble import FEWEST, PER_BIN, Ensemble, frames_at_once, wa
 from simlib.engine.tilts import batch_laws, frame_timing, link_laws
 from simlib.estimates import FEW_EPISODES, NO_VIOLATION, OK, student
 from simlib.kernels.deadlines import BATCHES, PACKETS
-from simlib.kernels.levels import CELL_BITS
+from simlib.kernels.multistate import CELL_BITS
 from simlib.kernels.serve import Rule
 from simlib.kernels.walkers import VIOLATION, Bins
 from simlib.model import Floats, Law, Scenario

@@ -13,7 +13,7 @@ from simlib.engine.samplers import ChainSampler, Flags, link_sampler
 from simlib.kernels import bits, sampling
 from simlib.kernels.backlog import Counts
 from simlib.kernels.bits import Words
-from simlib.kernels.lanes import WIDTH
+from simlib.kernels.simd import WIDTH
 from simlib.kernels.tilted import draw_tilted
 from simlib.model import Floats, Scenario
 from simlib.rare.mixture import Mixture

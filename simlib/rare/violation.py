@@ -24,7 +24,13 @@ from simlib.rare.points import Point, RareEstimate
 from simlib.rare.splitting import obstacle
 from simlib.runs import checked_thresholds, labelled_scenarios
 from simlib.runs.arguments import Users, with_deadlines
-from simlib.sweeps.workers import Task, checked_executor, checked_workers, run_tasks, spreading
+from simlib.sweeps.workers import (
+    Task,
+    checked_executor,
+    checked_workers,
+    lasting_workers,
+    run_tasks,
+)
 from simlib.theory.region import overload
 
 Case = tuple[Point, Policy]
@@ -97,9 +103,9 @@ def _computed(
         job: Any = tasks[0].job
         with (
             progress_bar(None, "slots", progress) as advance,
-            spreading(tasks[0], executor, workers) as spread,
+            lasting_workers(tasks[0], executor, workers) as run_round,
         ):
-            yield 0, job(tasks[0].policies, advance, spread)
+            yield 0, job(tasks[0].policies, advance, run_round)
         return
     with (
         progress_bar(len(tasks), "points", progress) as advance,

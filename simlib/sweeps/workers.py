@@ -230,21 +230,21 @@ def run_tasks(
                 yield from _completed(tasks, pool, progress)
 
 
-Spread = Callable[[Sequence[Task], Tick], list[list[Any]]]  # each task's results, in their order
+RunTasks = Callable[[Sequence[Task], Tick], list[list[Any]]]  # each task's results, in their order
 
 
 def in_turn(tasks: Sequence[Task], tick: Tick) -> list[list[Any]]:
-    """The Spread that runs everything in the caller's thread."""
+    """The RunTasks that runs everything in the caller's thread."""
     return [task.job(task.policies, tick) for task in tasks]
 
 
 @contextlib.contextmanager
-def spreading(example: Task, executor: Executor | None, workers: int) -> Iterator[Spread]:
+def lasting_workers(example: Task, executor: Executor | None, workers: int) -> Iterator[RunTasks]:
     """Workers that stay for many rounds of tasks with the example's policies and scenario."""
     chosen = _local([example], workers) if executor is None else contextlib.nullcontext(executor)
     with interrupts.held(), chosen as pool:
 
-        def spread(tasks: Sequence[Task], tick: Tick) -> list[list[Any]]:
+        def run_round(tasks: Sequence[Task], tick: Tick) -> list[list[Any]]:
             def heard(slots: int) -> None:
                 interrupts.check()
                 tick(slots)
@@ -253,4 +253,4 @@ def spreading(example: Task, executor: Executor | None, workers: int) -> Iterato
                 return in_turn(tasks, heard)
             return [results for _, results in sorted(_completed(tasks, pool, tick))]
 
-        yield spread
+        yield run_round

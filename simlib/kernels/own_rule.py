@@ -15,7 +15,7 @@ from simlib.kernels.greedy import Scoring, remember
 from simlib.kernels.jit import inline, intrinsic, kernel, short_loop
 from simlib.kernels.serve import Assignments, Block, admit, restart
 from simlib.kernels.servers import Pool, row
-from simlib.kernels.view import consult, log_of
+from simlib.kernels.view import call_rule, log_of
 from simlib.kernels.weighted import Rates, carry
 
 _second: Any = types.ExternalFunction(
@@ -23,7 +23,7 @@ _second: Any = types.ExternalFunction(
 )
 
 
-class Desk(NamedTuple):
+class RuleBuffers(NamedTuple):
     """A compiled rule and what it works on.
 
     These are copies that the engine never reads, since numba lets some writes, as by `.flat`,
@@ -46,12 +46,12 @@ class Desk(NamedTuple):
     asked: Counts
 
 
-def new_desk(address: int, users: int, servers: int, start: NDArray[Any]) -> Desk:
-    """The desk before the first slot."""
+def new_buffers(address: int, users: int, servers: int, start: NDArray[Any]) -> RuleBuffers:
+    """The buffers before the first slot."""
     room = np.zeros(users * servers + 16, np.int64)
     cells = room[-room.ctypes.data % 64 // 8 :]  # begins a cache line
     state = start.copy()
-    return Desk(
+    return RuleBuffers(
         address=address,
         slot=np.zeros(1, np.int64),
         length=np.zeros(users, np.int64),
@@ -70,7 +70,7 @@ def new_desk(address: int, users: int, servers: int, start: NDArray[Any]) -> Des
 
 
 @intrinsic
-def _spread(typing: Any, cells: Any, at: Any, links: Any, octet: Any) -> Any:
+def _unpack_byte(typing: Any, cells: Any, at: Any, links: Any, octet: Any) -> Any:
     """Write the eight bits of one byte of `links` to eight cells, in one step."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
@@ -87,12 +87,12 @@ def _spread(typing: Any, cells: Any, at: Any, links: Any, octet: Any) -> Any:
 
 
 @inline
-def _show_links(desk: Desk, links: Words, words: int) -> None:
-    users, servers = desk.rates.shape
+def _show_links(buffers: RuleBuffers, links: Words, words: int) -> None:
+    users, servers = buffers.rates.shape
     for user in range(users):  # what runs over a row's end is overwritten by the next row
         for octet in range((servers + 7) >> 3):
             short_loop()
-            _spread(desk.cells, user * servers + 8 * octet, links, 8 * words * user + octet)
+            _unpack_byte(buffers.cells, user * servers + 8 * octet, links, 8 * words * user + octet)
 
 
 @inline
@@ -102,18 +102,20 @@ def _copy(target: NDArray[Any], source: NDArray[Any], count: int) -> None:
 
 
 @inline
-def _show(desk: Desk, backlog: Backlog, pool: Pool, scoring: Scoring, block: Block, t: int) -> None:
-    users, servers = desk.rates.shape
-    _copy(desk.length, backlog.length, users)
-    _copy(desk.throughput, scoring.throughput, users)
-    _copy(desk.deadline, scoring.deadlines, users)
-    _copy(desk.mean_rate, scoring.mean_rates, users)
+def _show(
+    buffers: RuleBuffers, backlog: Backlog, pool: Pool, scoring: Scoring, block: Block, t: int
+) -> None:
+    users, servers = buffers.rates.shape
+    _copy(buffers.length, backlog.length, users)
+    _copy(buffers.throughput, scoring.throughput, users)
+    _copy(buffers.deadline, scoring.deadlines, users)
+    _copy(buffers.mean_rate, scoring.mean_rates, users)
     for server in range(servers):
-        desk.assignment[np.uint64(server)] = -1
+        buffers.assignment[np.uint64(server)] = -1
     if len(block.rates):
-        _copy(desk.cells, block.rates[t], users * servers)
+        _copy(buffers.cells, block.rates[t], users * servers)
     else:
-        _show_links(desk, block.links[t], len(pool.free))
+        _show_links(buffers, block.links[t], len(pool.free))
 
 
 @inline
@@ -124,12 +126,12 @@ def _rate(pool: Pool, block: Block, t: int, user: Any, server: int, servers: int
 
 
 @inline
-def _is_legal(desk: Desk, backlog: Backlog, pool: Pool, block: Block, t: int) -> bool:
+def _is_legal(buffers: RuleBuffers, backlog: Backlog, pool: Pool, block: Block, t: int) -> bool:
     """The test of `engine.interpreted.legal`, which words the error."""
-    (users, servers), left = desk.rates.shape, desk.length
+    (users, servers), left = buffers.rates.shape, buffers.length
     _copy(left, backlog.length, users)
     for server in range(servers):
-        given = desk.assignment[server]
+        given = buffers.assignment[server]
         if given != -1:
             if not 0 <= given < users:
                 return False
@@ -142,12 +144,12 @@ def _is_legal(desk: Desk, backlog: Backlog, pool: Pool, block: Block, t: int) ->
 
 
 @kernel
-def drive(
+def serve_rule(
     backlog: Backlog,
     pool: Pool,
     scoring: Scoring,
     deadlines: Deadlines,
-    desk: Desk,
+    buffers: RuleBuffers,
     block: Block,
     first: int,
     period: int,
@@ -159,24 +161,24 @@ def drive(
 
     Returns the slot that it reached, and whether that is because its schedule is illegal.
     """
-    servers, began = len(desk.assignment), _second(0)
+    servers, began = len(buffers.assignment), _second(0)
     for t in range(first, len(max_delay)):
         now = backlog.marks[NOW]
         if period and t % period == 0:
             restart(backlog, scoring)
-            _copy(desk.state_bytes, desk.start_bytes, len(desk.start_bytes))
-            desk.slot[0] = 0
+            _copy(buffers.state_bytes, buffers.start_bytes, len(buffers.start_bytes))
+            buffers.slot[0] = 0
         max_delay[t] = admit(backlog, block, t, now, len(pool.free))
-        _show(desk, backlog, pool, scoring, block, t)
-        log = log_of(backlog, desk.cursors, desk.asked, now)
-        shown = desk.length, desk.throughput, desk.deadline, desk.mean_rate
-        queues = *shown, desk.slot[0], desk.state, log
-        consult(desk.address, queues, desk.rates, desk.assignment)
-        if not _is_legal(desk, backlog, pool, block, t):
+        _show(buffers, backlog, pool, scoring, block, t)
+        log = log_of(backlog, buffers.cursors, buffers.asked, now)
+        shown = buffers.length, buffers.throughput, buffers.deadline, buffers.mean_rate
+        queues = *shown, buffers.slot[0], buffers.state, log
+        call_rule(buffers.address, queues, buffers.rates, buffers.assignment)
+        if not _is_legal(buffers, backlog, pool, block, t):
             return t, True
         for server in range(servers):
-            if desk.assignment[server] >= 0:
-                user = np.uint32(desk.assignment[server])
+            if buffers.assignment[server] >= 0:
+                user = np.uint32(buffers.assignment[server])
                 rate = _rate(pool, block, t, user, server, servers)
                 packets = carry(backlog, pool, scoring, user, rate, now)
                 if len(assignments):
@@ -186,7 +188,7 @@ def drive(
         remember(pool, scoring)
         expire(backlog, deadlines, now)
         backlog.marks[NOW] = now + 1
-        desk.slot[0] += 1
+        buffers.slot[0] += 1
         if _second(0) != began:
             return t + 1, False
     return len(max_delay), False

@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 from scipy import special
 
 from simlib.engine.samplers import Batches
-from simlib.kernels import levels, sampling
+from simlib.kernels import multistate, sampling
 from simlib.kernels.backlog import Counts
 from simlib.kernels.bits import Words
 from simlib.kernels.inputs import JITTER_REACH
-from simlib.kernels.lanes import SHORTS, WIDTH
+from simlib.kernels.simd import SHORTS, WIDTH
 from simlib.kernels.weighted import Rates
 from simlib.model import Floats, FrameLaw, Law, Laws
 
@@ -46,7 +46,7 @@ def _alias_table(law: Law) -> tuple[int, Words, Counts]:
     width = 1 << (len(law.values) - 1).bit_length()
     mass, alias = map(np.array, zip(*(alias_row(r, width) for r in law.transition), strict=True))
     own = np.broadcast_to(np.minimum(np.arange(width), len(law.values) - 1), alias.shape)
-    cuts = (mass.clip(0, 1) * 2.0 ** (64 - levels.CELL_BITS)).astype(np.uint64)
+    cuts = (mass.clip(0, 1) * 2.0 ** (64 - multistate.CELL_BITS)).astype(np.uint64)
     return width, cuts.ravel(), np.stack([own, alias], axis=-1).ravel()
 
 
@@ -73,11 +73,11 @@ class StateSampler:
 
     def fill(self, out: NDArray[Any]) -> None:
         """Write the chains' next values, a row per slot."""
-        levels.draw_states(self.state, *self.tables, self.masks, self.rows, self.draws, out)
+        multistate.draw_states(self.state, *self.tables, self.masks, self.rows, self.draws, out)
 
 
 def rate_tables(laws: Sequence[Law]) -> tuple[NDArray[Any], Words, NDArray[Any]]:
-    """Laws without memory, as `levels.draw_rates` takes them."""
+    """Laws without memory, as `multistate.draw_rates` takes them."""
     most = max(np.count_nonzero(law.shares) for law in laws)
     coarse = np.zeros((len(laws), most, 2), np.uint16)
     fine, rates = np.zeros((len(coarse), most - 1), np.uint64), np.zeros_like(coarse[..., 0])
@@ -102,7 +102,7 @@ class _IidRates:
         self.layout = *rate_tables(laws[0]), laws[1], servers, np.zeros(WIDTH, np.uint64)
 
     def fill(self, out: Rates) -> None:
-        levels.draw_rates(self.state, *self.layout, out)
+        multistate.draw_rates(self.state, *self.layout, out)
 
 
 class RateSampler:
@@ -136,7 +136,7 @@ class _Counts:
         counts, ends = np.empty((slots, len(self.users)), np.uint32), np.empty(slots, np.int64)
         senders, sizes = np.empty((2, counts.size), np.uint32)
         self.chains.fill(counts)
-        levels.list_counts(counts, self.users, ends, senders, sizes)
+        multistate.list_counts(counts, self.users, ends, senders, sizes)
         return ends, senders[: ends[-1]], sizes[: ends[-1]]
 
 

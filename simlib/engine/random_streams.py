@@ -56,7 +56,7 @@ def private_modules(seed: Seed) -> dict[str, ModuleType]:
     """Stand-ins for `random` and `np.random` with generators of their own, for a snapshot's copy.
 
     The global generators are not safe from other threads: Dask, for one, draws from `random`
-    whenever it sizes a result. So `Draws` serves only the draws that these do not catch.
+    whenever it sizes a result. So `RandomStreams` serves only the draws that these do not catch.
     """
     seeds = _seeds(seed)
     legacy, python = np.random.RandomState(np.random.MT19937(seeds[4])), _python(seeds[5])
@@ -65,7 +65,7 @@ def private_modules(seed: Seed) -> dict[str, ModuleType]:
     return {module.__name__: module for module in modules}
 
 
-class Draws:
+class RandomStreams:
     """Random streams that the global generators continue while they are `in_use`.
 
     Compiled code draws from numba's generators, of which each thread has its own. An

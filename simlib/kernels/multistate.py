@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from simlib.kernels.backlog import Counts, Indices
 from simlib.kernels.bits import ONE, Words, lowest
 from simlib.kernels.jit import kernel, short_loop
-from simlib.kernels.lanes import SHORTS, WIDTH, add_above, load, not_above, store
 from simlib.kernels.sampling import next_draw, resume, suspend
+from simlib.kernels.simd import SHORTS, WIDTH, add_above, load, not_above, store
 
 CELL_BITS = 14  # of a draw choose a cell of an alias table, and the rest its side
 
@@ -19,7 +19,7 @@ def draw_rates(
     state: Words,
     coarse: NDArray[np.uint16],
     fine: Words,
-    levels: NDArray[np.uint16],
+    values: NDArray[np.uint16],
     kinds: Counts,
     servers: int,
     scratch: Words,
@@ -29,7 +29,7 @@ def draw_rates(
 
     `coarse` has a row of vectors for each law: pairs of a cut and the step that the rate takes
     above it. They hold each probability rounded down. A draw below every cut falls in what the
-    rounding left over, and is made again from 64 bits: it is the first of `levels` whose `fine`
+    rounding left over, and is made again from 64 bits: it is the first of `values` whose `fine`
     cut it does not reach.
     """
     rng = resume(state)
@@ -47,10 +47,10 @@ def draw_rates(
                 while left:
                     draw, rng = next_draw(rng)
                     store(scratch, 0, draw)
-                    level = 0
-                    while level < fine.shape[1] and scratch[0] >= fine[kind, level]:
-                        level += 1
-                    row[start + lowest(left)] = levels[kind, level]
+                    index = 0
+                    while index < fine.shape[1] and scratch[0] >= fine[kind, index]:
+                        index += 1
+                    row[start + lowest(left)] = values[kind, index]
                     left &= left - ONE
     suspend(state, rng)
 
