@@ -32,7 +32,7 @@ def unpack(packed: Words, members: int) -> NDArray[np.bool_]:
     return np.unpackbits(octets, axis=-1, count=members, bitorder="little").view(bool)
 
 
-@intrinsic
+@intrinsic(lambda word: np.int64((int(word) & -int(word)).bit_length() - 1))
 def lowest(typing: Any, word: Any) -> Any:
     """The position of the lowest set bit of a word that is not zero."""
 
@@ -48,7 +48,7 @@ def bit(member: int) -> Any:
     return ONE << np.uint64(member & 63)
 
 
-@intrinsic
+@intrinsic(lambda word: np.int64(np.bitwise_count(word)))
 def count(typing: Any, word: Any) -> Any:
     """The number of set bits."""
 
@@ -66,7 +66,7 @@ def lowest_by_loop(word: Any, number: int) -> Any:
     return word ^ rest
 
 
-@intrinsic
+@intrinsic(lowest_by_loop)
 def lowest_few(typing: Any, word: Any, number: Any) -> Any:
     """The `number` lowest set bits of a word that has at least that many."""
 
@@ -85,7 +85,7 @@ def lowest_few(typing: Any, word: Any, number: Any) -> Any:
     return types.uint64(types.uint64, types.int64), build
 
 
-@intrinsic
+@intrinsic(lambda array, position: None)
 def prefetch(typing: Any, array: Any, position: Any) -> Any:
     """Ask for a word of a contiguous array to be cached. A position past the end is harmless."""
 

@@ -24,7 +24,7 @@ SENT, BUSY, RATE = range(3)  # the entries of Scoring.totals
 class Scoring(NamedTuple):
     """A compiled score and the history that it is shown."""
 
-    address: int  # an address, unlike a function argument, leaves numba's disk cache working
+    address: Any  # an address, unlike a function argument, leaves numba's disk cache working
     weight: float  # of the newest slot in the running average
     throughput: NDArray[np.float64]
     last_served: Counts
@@ -36,7 +36,7 @@ class Scoring(NamedTuple):
 
 
 def new_scoring(
-    deadlines: Counts, mean_rates: NDArray[np.float64], address: int, window: float
+    deadlines: Counts, mean_rates: NDArray[np.float64], address: Any, window: float
 ) -> Scoring:
     """The state before the first slot. `deadlines` are negative for none."""
     users = len(deadlines)
@@ -54,7 +54,7 @@ def new_scoring(
     )
 
 
-@intrinsic
+@intrinsic(lambda function, arguments: function(*arguments))
 def _call(typing: Any, address: Any, arguments: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         values = cgutils.unpack_tuple(builder, args[1])

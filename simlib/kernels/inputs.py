@@ -31,7 +31,7 @@ _ARRIVAL_LEVELS, _LINK_LEVELS = len(ARRIVAL_TILTS), len(LINK_TILTS)
 _ARRIVAL_CHANCES = (0.4, 0.25, 0.2, 0.15)
 _UNTILTED, _ALL_USERS, _ONE_USER = 0.3, 0.125, 0.15
 JITTER_REACH = 8  # deviations; a float's uniform draw goes no further
-_draw_rates = inline(draw_rates.py_func)
+_draw_rates = inline(draw_rates)
 
 
 class Tables(NamedTuple):

@@ -1,4 +1,8 @@
-"""How kernels are compiled and cached."""
+"""How kernels are compiled and cached.
+
+With NUMBA_DISABLE_JIT=1 nothing is compiled. The kernels then run as Python, slowly but with the
+same results, so that a debugger can step through them.
+"""
 
 import atexit
 import contextlib
@@ -13,10 +17,11 @@ from typing import Any
 
 import numba
 import numba.extending
+import numpy as np
 from llvmlite import ir
 from numba.core.config import reload_config
 
-intrinsic: Any = numba.extending.intrinsic  # its callers omit the first parameter
+COMPILING = not getattr(numba.config, "DISABLE_JIT", False)
 
 _SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
 _DIGEST = hashlib.sha256(_SOURCES).hexdigest()[:12]
@@ -58,6 +63,8 @@ CACHE = _find_cache()
 
 def kernel(function: Callable[..., Any]) -> Any:
     """An entry point: cached on disk, and free of the GIL so that threads use every core."""
+    if not COMPILING:
+        return np.errstate(all="ignore")(function)  # machine words wrap in silence
     # numba's cache misses edits to a callee in another file, so its key names all the sources.
     function.__qualname__ += f"_{_DIGEST}"
     return numba.njit(cache=CACHE, nogil=True, **_OPTIONS)(function)
@@ -66,10 +73,18 @@ def kernel(function: Callable[..., Any]) -> Any:
 def inline(function: Callable[..., Any]) -> Any:
     """A step of a kernel, compiled into its caller and not callable from Python."""
     options: Any = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}
-    return numba.njit(**options)(function)
+    return numba.njit(**options)(getattr(function, "py_func", function))  # it may be a kernel
 
 
-@intrinsic
+def intrinsic(in_python: Callable[..., Any]) -> Any:
+    """A step that is written as LLVM instructions. `in_python` does the same without a compiler.
+
+    The decorated function gets numba's typing context, and then the types of the arguments.
+    """
+    return numba.extending.intrinsic if COMPILING else lambda instructions: in_python
+
+
+@intrinsic(lambda: None)
 def short_loop(typing: Any) -> Any:
     """Keep LLVM from unrolling or vectorising the enclosing loop, or making it a library call.
 

@@ -1,6 +1,7 @@
 """The slot loop for a user's compiled rule. It is apart from `serve`, which so compiles no more."""
 
 import os
+import time
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,15 +13,14 @@ from simlib.kernels.backlog import NOW, Backlog, Counts, signed
 from simlib.kernels.bits import Words, bit
 from simlib.kernels.deadlines import Deadlines, expire
 from simlib.kernels.greedy import Scoring, remember
-from simlib.kernels.jit import inline, intrinsic, kernel, short_loop
+from simlib.kernels.jit import COMPILING, inline, intrinsic, kernel, short_loop
 from simlib.kernels.serve import Assignments, Block, admit, restart
 from simlib.kernels.servers import Pool, row
 from simlib.kernels.view import call_rule, log_of
 from simlib.kernels.weighted import Rates, carry
 
-_second: Any = types.ExternalFunction(
-    "_time64" if os.name == "nt" else "time", types.int64(types.intp)
-)
+_CLOCK = types.ExternalFunction("_time64" if os.name == "nt" else "time", types.int64(types.intp))
+_second: Any = _CLOCK if COMPILING else lambda _: int(time.time())
 
 
 class RuleBuffers(NamedTuple):
@@ -30,7 +30,7 @@ class RuleBuffers(NamedTuple):
     through to a read-only array.
     """
 
-    address: int
+    address: Any  # of its machine code; the function itself if nothing is compiled
     slot: Counts  # one entry: the slots since the path began
     length: Counts
     throughput: NDArray[np.float64]
@@ -46,7 +46,7 @@ class RuleBuffers(NamedTuple):
     asked: Counts
 
 
-def new_buffers(address: int, users: int, servers: int, start: NDArray[Any]) -> RuleBuffers:
+def new_buffers(address: Any, users: int, servers: int, start: NDArray[Any]) -> RuleBuffers:
     """The buffers before the first slot."""
     room = np.zeros(users * servers + 16, np.int64)
     cells = room[-room.ctypes.data % 64 // 8 :]  # begins a cache line
@@ -69,7 +69,11 @@ def new_buffers(address: int, users: int, servers: int, start: NDArray[Any]) -> 
     )
 
 
-@intrinsic
+def _unpack_in_python(cells: Counts, at: int, links: Words, octet: int) -> None:
+    cells[at : at + 8] = np.unpackbits(links.view(np.uint8)[octet], bitorder="little")
+
+
+@intrinsic(_unpack_in_python)
 def _unpack_byte(typing: Any, cells: Any, at: Any, links: Any, octet: Any) -> Any:
     """Write the eight bits of one byte of `links` to eight cells, in one step."""
 
@@ -96,7 +100,8 @@ def _show_links(buffers: RuleBuffers, links: Words, words: int) -> None:
 
 
 @inline
-def _copy(target: NDArray[Any], source: NDArray[Any], count: int) -> None:
+def copy(target: NDArray[Any], source: NDArray[Any], count: int) -> None:
+    """`target[:count] = source[:count]`, which numba compiles to far slower code."""
     for index in range(count):
         target[np.uint64(index)] = source[np.uint64(index)]
 
@@ -106,14 +111,14 @@ def _show(
     buffers: RuleBuffers, backlog: Backlog, pool: Pool, scoring: Scoring, block: Block, t: int
 ) -> None:
     users, servers = buffers.rates.shape
-    _copy(buffers.length, backlog.length, users)
-    _copy(buffers.throughput, scoring.throughput, users)
-    _copy(buffers.deadline, scoring.deadlines, users)
-    _copy(buffers.mean_rate, scoring.mean_rates, users)
+    copy(buffers.length, backlog.length, users)
+    copy(buffers.throughput, scoring.throughput, users)
+    copy(buffers.deadline, scoring.deadlines, users)
+    copy(buffers.mean_rate, scoring.mean_rates, users)
     for server in range(servers):
         buffers.assignment[np.uint64(server)] = -1
     if len(block.rates):
-        _copy(buffers.cells, block.rates[t], users * servers)
+        copy(buffers.cells, block.rates[t], users * servers)
     else:
         _show_links(buffers, block.links[t], len(pool.free))
 
@@ -127,9 +132,9 @@ def _rate(pool: Pool, block: Block, t: int, user: Any, server: int, servers: int
 
 @inline
 def _is_legal(buffers: RuleBuffers, backlog: Backlog, pool: Pool, block: Block, t: int) -> bool:
-    """The test of `engine.interpreted.legal`, which words the error."""
+    """The test of `engine.own_policies.legal`, which words the error."""
     (users, servers), left = buffers.rates.shape, buffers.length
-    _copy(left, backlog.length, users)
+    copy(left, backlog.length, users)
     for server in range(servers):
         given = buffers.assignment[server]
         if given != -1:
@@ -166,7 +171,7 @@ def serve_rule(
         now = backlog.marks[NOW]
         if period and t % period == 0:
             restart(backlog, scoring)
-            _copy(buffers.state_bytes, buffers.start_bytes, len(buffers.start_bytes))
+            copy(buffers.state_bytes, buffers.start_bytes, len(buffers.start_bytes))
             buffers.slot[0] = 0
         max_delay[t] = admit(backlog, block, t, now, len(pool.free))
         _show(buffers, backlog, pool, scoring, block, t)

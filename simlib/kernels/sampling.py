@@ -30,7 +30,7 @@ def generator(seed: np.random.SeedSequence) -> Words:
 @inline
 def resume(state: Words) -> Any:
     """The generator, in registers."""
-    return load(state, 0), load(state, WIDTH), load(state, 2 * WIDTH), np.int64(state[3, 0])
+    return load(state, 0), load(state, WIDTH), load(state, 2 * WIDTH), state[3, 0]
 
 
 @inline
@@ -47,7 +47,7 @@ def next_draw(rng: Any) -> Any:
     """WIDTH random words, and the generator after them."""
     a, b, c, counter = rng
     out = a + b + counter
-    return out, (b ^ (b >> 11), c + (c << 3), ((c << 24) | (c >> 40)) + out, counter + 1)
+    return out, (b ^ (b >> 11), c + (c << 3), ((c << 24) | (c >> 40)) + out, counter + ONE)
 
 
 @inline

@@ -2,6 +2,7 @@
 
 numba vectorises only simple loops, and a generator's state does not survive that in registers.
 The operations here are LLVM's portable vector instructions: results are the same on any processor.
+Each of the eight is a *lane*. When nothing is compiled, such a value is a numpy array.
 """
 
 import math
@@ -9,11 +10,13 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import models, overload, register_model
 
+from simlib.kernels.bits import pack
 from simlib.kernels.jit import intrinsic
 
 WIDTH = 8
@@ -32,6 +35,7 @@ class LanesType(types.Type):
 
 _LANES, _REALS = LanesType("Lanes"), LanesType("Reals")
 _BEST = types.UniTuple(_REALS, 3)
+_NO_BEST = -math.inf, 0.0, -1.0
 
 
 @register_model(LanesType)
@@ -50,7 +54,7 @@ def _broadcast(builder: Any, value: Any, vector: Any) -> Any:
 def _define(symbol: Callable[..., Any], instruction: str, kind: Any = _LANES) -> None:
     """Make an operator work on lanes; a number on the right applies to every lane."""
 
-    @intrinsic
+    @intrinsic(symbol)
     def apply(typing: Any, left: Any, right: Any) -> Any:
         def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             return getattr(builder, instruction)(
@@ -81,7 +85,15 @@ def _address(context: Any, builder: Any, signature: Any, args: Any, vector: Any)
     return builder.bitcast(builder.gep(array.data, [args[1]]), vector.as_pointer())
 
 
-@intrinsic
+def _bytes_at(array: Any, start: int) -> Any:
+    return array.reshape(-1)[start:].view(np.uint8)[: 8 * WIDTH]
+
+
+def _shorts(words: Any) -> Any:
+    return words.view(np.uint16)
+
+
+@intrinsic(lambda array, start: _bytes_at(array, start).copy().view(np.uint64))
 def load(typing: Any, array: Any, start: Any) -> Any:
     """The bits of a contiguous array from flat position `start`."""
 
@@ -91,7 +103,7 @@ def load(typing: Any, array: Any, start: Any) -> Any:
     return _LANES(array, types.int64), build
 
 
-@intrinsic
+@intrinsic(lambda array, start, value: np.copyto(_bytes_at(array, start), value.view(np.uint8)))
 def store(typing: Any, array: Any, start: Any, value: Any) -> Any:
     """The inverse of `load`."""
 
@@ -101,7 +113,7 @@ def store(typing: Any, array: Any, start: Any, value: Any) -> Any:
     return types.void(array, types.int64, value), build
 
 
-@intrinsic
+@intrinsic(np.any)
 def any_set(typing: Any, value: Any) -> Any:
     """Whether any bit of any word is set."""
 
@@ -114,7 +126,11 @@ def any_set(typing: Any, value: Any) -> Any:
     return types.boolean(_LANES), build
 
 
-@intrinsic
+def _add_above_in_python(total: Any, draw: Any, cut: Any, step: Any) -> Any:
+    return (_shorts(total) + _shorts(step) * (_shorts(draw) > _shorts(cut))).view(np.uint64)
+
+
+@intrinsic(_add_above_in_python)
 def add_above(typing: Any, total: Any, draw: Any, cut: Any, step: Any) -> Any:
     """As 16-bit numbers: `total`, plus `step` wherever `draw` is above `cut`."""
 
@@ -126,7 +142,7 @@ def add_above(typing: Any, total: Any, draw: Any, cut: Any, step: Any) -> Any:
     return _LANES(*[_LANES] * 4), build
 
 
-@intrinsic
+@intrinsic(lambda draw, cut: pack(_shorts(draw) <= _shorts(cut))[0])
 def not_above(typing: Any, draw: Any, cut: Any) -> Any:
     """As 16-bit numbers: a bit for each place where `draw` is not above `cut`."""
 
@@ -137,7 +153,7 @@ def not_above(typing: Any, draw: Any, cut: Any) -> Any:
     return types.uint64(_LANES, _LANES), build
 
 
-@intrinsic
+@intrinsic(lambda array, start: array[start : start + WIDTH].astype(float))
 def reals(typing: Any, array: Any, start: Any) -> Any:
     """Eight entries of a 16-bit array, as floats."""
 
@@ -148,7 +164,7 @@ def reals(typing: Any, array: Any, start: Any) -> Any:
     return _REALS(array, types.int64), build
 
 
-@intrinsic
+@intrinsic(lambda table, array, start: table[array[start : start + WIDTH]])
 def looked_up(typing: Any, table: Any, array: Any, start: Any) -> Any:
     """The floats of `table` at eight entries of a 16-bit array."""
 
@@ -166,18 +182,23 @@ def looked_up(typing: Any, table: Any, array: Any, start: Any) -> Any:
     return _REALS(table, array, types.int64), build
 
 
-@intrinsic
+@intrinsic(lambda: tuple(np.full(WIDTH, each) for each in _NO_BEST))
 def no_best(typing: Any) -> Any:
     """Each lane's (weight, rate, user) before any rival has come."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        start = [_DOUBLES([each] * WIDTH) for each in (-math.inf, 0.0, -1.0)]
+        start = [_DOUBLES([each] * WIDTH) for each in _NO_BEST]
         return context.make_tuple(builder, _BEST, start)
 
     return _BEST(), build
 
 
-@intrinsic
+def _with_rival_in_python(best: Any, weight: Any, rate: Any, user: float) -> Any:
+    wins = ((weight > best[0]) & (rate > 0)) | ((weight == best[0]) & (rate > best[1]))
+    return [np.where(wins, new, old) for new, old in zip((weight, rate, user), best, strict=True)]
+
+
+@intrinsic(_with_rival_in_python)
 def with_rival(typing: Any, best: Any, weight: Any, rate: Any, user: Any) -> Any:
     """Each lane's best: a rival with a `rate` above 0 wins by its weight, or at a tie by that."""
 

@@ -1,5 +1,7 @@
 """What a compiled rule is shown of the queues, and the call of such a rule by its address."""
 
+import functools
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -84,32 +86,34 @@ def rule_arguments(state: Any) -> tuple[Any, ...]:
 _INLINED: dict[str, Any] = {"jit_options": {"_nrt": False, "forceinline": True}}
 
 
-@overload_method(_Queues, "delay", **_INLINED)
 def _delay(queues: Any, user: Any, place: Any) -> Any:
-    def delay(queues: Any, user: Any, place: Any) -> Any:
-        log, who, which = queues._log, signed(user), signed(place)
-        if not (0 <= who < len(queues.length) and 0 <= which < log.length[who]):
-            log.asked[0], log.asked[1] = who, which
-            raise NoSuchPacketError
-        at, last = signed(log.head[who]), signed(log.tail[who])
-        ahead = signed(log.packets[at])
-        if which < ahead:
-            return log.now - log.slot[at]
-        if which >= log.length[who] - log.packets[last]:
-            return log.now - log.slot[last]
-        at = signed(log.behind[at])
-        if 0 < log.cursors[2 * who + 1] <= which:
-            at, ahead = log.cursors[2 * who], log.cursors[2 * who + 1]
-        while ahead + log.packets[at] <= which:
-            ahead += log.packets[at]
-            at = signed(log.behind[at])
-        log.cursors[2 * who], log.cursors[2 * who + 1] = at, ahead
+    """`queues.delay`. A cursor makes a walk along a queue cost one step for each batch."""
+    log, who, which = queues._log, signed(user), signed(place)
+    if not (0 <= who < len(queues.length) and 0 <= which < log.length[who]):
+        log.asked[0], log.asked[1] = who, which
+        raise NoSuchPacketError
+    at, last = signed(log.head[who]), signed(log.tail[who])
+    ahead = signed(log.packets[at])
+    if which < ahead:
         return log.now - log.slot[at]
+    if which >= log.length[who] - log.packets[last]:
+        return log.now - log.slot[last]
+    at = signed(log.behind[at])
+    if 0 < log.cursors[2 * who + 1] <= which:
+        at, ahead = log.cursors[2 * who], log.cursors[2 * who + 1]
+    while ahead + log.packets[at] <= which:
+        ahead += log.packets[at]
+        at = signed(log.behind[at])
+    log.cursors[2 * who], log.cursors[2 * who + 1] = at, ahead
+    return log.now - log.slot[at]
 
-    return delay if all(isinstance(each, types.Integer) for each in (user, place)) else None
+
+@overload_method(_Queues, "delay", **_INLINED)
+def _delay_for(queues: Any, user: Any, place: Any) -> Any:
+    return _delay if all(isinstance(each, types.Integer) for each in (user, place)) else None
 
 
-@intrinsic
+@intrinsic(lambda array: array)
 def _data(typing: Any, array: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return context.make_array(array)(context, builder, args[0]).data
@@ -127,7 +131,13 @@ def log_of(backlog: Backlog, cursors: Counts, asked: Counts, now: int) -> _Log:
     return _Log(*batches, *queues, _data(cursors), _data(asked), now)
 
 
-@intrinsic
+def _call_in_python(rule: Any, fields: Any, rates: Any, assignment: Any) -> None:
+    queues = SimpleNamespace(**dict(zip(_MEMBERS, fields, strict=True)))
+    queues.delay = functools.partial(_delay, queues)
+    rule(queues, rates, assignment)
+
+
+@intrinsic(_call_in_python)
 def call_rule(typing: Any, address: Any, fields: Any, rates: Any, assignment: Any) -> Any:
     """Call a rule that was compiled for `rule_arguments`, with the `fields` of its `queues`.
 

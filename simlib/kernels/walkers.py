@@ -22,7 +22,7 @@ from simlib.kernels.inputs import (
     uniform,
 )
 from simlib.kernels.jit import inline, kernel, short_loop
-from simlib.kernels.own_rule import RuleBuffers, serve_rule
+from simlib.kernels.own_rule import RuleBuffers, copy, serve_rule
 from simlib.kernels.serve import Assignments, Block, serve
 from simlib.kernels.servers import Pool
 from simlib.kernels.weighted import Floats, Rates, Weights
@@ -33,7 +33,7 @@ _COMMON = 1e-3  # a bin with this share of the weight needs no splitting to be r
 VIOLATION = -1  # as the row of the misses to count: none, but the slots with W > b
 
 # The engine's own slot loops, compiled into `advance`: a call would copy some 400 words.
-_serve, _serve_rule = inline(serve.py_func), inline(serve_rule.py_func)
+_serve, _serve_rule = inline(serve), inline(serve_rule)
 
 
 class Walkers(NamedTuple):
@@ -78,12 +78,6 @@ class Parents(NamedTuple):
 
 
 @inline
-def _copy(target: Any, source: Any, count: int) -> None:
-    for index in range(count):
-        target[np.uint64(index)] = source[np.uint64(index)]
-
-
-@inline
 def _load_queues(walkers: Walkers, k: int, backlog: Backlog, deadlines: Deadlines) -> None:
     for user in range(len(backlog.length)):
         backlog.length[user] = 0
@@ -100,9 +94,9 @@ def _load_queues(walkers: Walkers, k: int, backlog: Backlog, deadlines: Deadline
 @inline
 def _load_history(walkers: Walkers, k: int, scoring: Scoring, rule_state: Any) -> None:
     users = len(scoring.throughput)
-    _copy(scoring.throughput, walkers.throughput[k], users)
-    _copy(scoring.last_served, walkers.last_served[k], users)
-    _copy(rule_state, walkers.rule_state[k], len(rule_state))
+    copy(scoring.throughput, walkers.throughput[k], users)
+    copy(scoring.last_served, walkers.last_served[k], users)
+    copy(rule_state, walkers.rule_state[k], len(rule_state))
     scoring.totals[SENT] = walkers.last_served[k, users]
 
 
@@ -125,9 +119,9 @@ def _store(walkers: Walkers, k: int, backlog: Backlog, scoring: Scoring, rule_st
         batch[1] = backlog.marks[NOW] - backlog.slot[here]
         end += backlog.packets[here] > 0
     walkers.ends[k + 1] = end
-    _copy(walkers.throughput[k], scoring.throughput, users)
-    _copy(walkers.last_served[k], scoring.last_served, users)
-    _copy(walkers.rule_state[k], rule_state, len(rule_state))
+    copy(walkers.throughput[k], scoring.throughput, users)
+    copy(walkers.last_served[k], scoring.last_served, users)
+    copy(walkers.rule_state[k], rule_state, len(rule_state))
     walkers.last_served[k, users] = scoring.totals[SENT]
 
 

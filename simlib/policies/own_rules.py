@@ -1,7 +1,6 @@
 """Turn a plain Python rule (queues, rates, assignment) into machine code for `kernels.own_rule`."""
 
 import dis
-import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -10,12 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from simlib.basics import checks
+from simlib.kernels.jit import COMPILING
 from simlib.kernels.view import rule_arguments
+from simlib.policies.machine_code import explained, once_per_process
 from simlib.policies.snapshots.arithmetic import checked
 from simlib.policies.snapshots.capture import CaptureError, Snapshot, snapshot
 from simlib.policies.snapshots.compiling import (
     compiled,
-    complaint,
     frozen_function,
     signature,
     takes,
@@ -25,9 +25,11 @@ from simlib.policies.snapshots.rebuild import StandIns
 OwnRule = Callable[[Any, Any, Any], None]
 State = ArrayLike | Callable[[int, int], ArrayLike] | None
 
-# Addresses of these are handed to kernels, so they must live as long as the process.
-_COMPILED: dict[tuple[Snapshot, Any], Any] = {}
-_COMPILING = threading.Lock()
+_ALLOWED = (
+    "It may use numbers, arrays, math and numpy, and read queues.length, .delay(user, place), "
+    ".throughput, .deadline, .mean_rate and .slot. It may write only to assignment, queues.state "
+    "and its own arrays, such as a .copy()"
+)
 
 
 def _array(given: Any) -> NDArray[Any]:
@@ -92,33 +94,23 @@ def freeze(rule: OwnRule, name: str, state: Snapshot | None) -> Snapshot:
     return frozen
 
 
-def _compile(rule: Snapshot, name: str, state: Any) -> Any:
-    inner, arguments = compiled(rule), rule_arguments(state)
-    entry = checked(lambda queues, rates, assignment: inner(queues, rates, assignment))
-    try:
-        entry.compile(arguments)
-    except Exception as error:
-        raise TypeError(
-            f"rule {name} cannot be compiled. It may use numbers, arrays, math and numpy, and "
-            "read queues.length, .delay(user, place), .throughput, .deadline, .mean_rate and "
-            ".slot. It may write only to assignment, queues.state and its own arrays, such as a "
-            ".copy(). For anything else, write a Python policy (delays, connected) -> "
-            "assignment. " + complaint(error)
-        ) from None
+@once_per_process
+def _dispatcher(rule: Snapshot) -> Any:
+    inner = compiled(rule)
+    return checked(lambda queues, rates, assignment: inner(queues, rates, assignment))
+
+
+def address(rule: Snapshot, name: str, state: NDArray[Any]) -> Any:
+    """Where the rule's machine code is, for this type of `state`."""
+    entry, arguments = _dispatcher(rule), rule_arguments(numba.typeof(state))
+    if not COMPILING:
+        return entry
+    with explained(f"rule {name}", _ALLOWED):
+        entry.compile(arguments)  # which does nothing the second time
     code = entry.overloads[arguments]
     if code.signature.return_type != numba.types.none:
         raise TypeError(
             f"rule {name} must write into `assignment` and return nothing, "
             f"but it returns {code.signature.return_type}"
         )
-    return code
-
-
-def address(rule: Snapshot, name: str, state: NDArray[Any]) -> int:
-    """Where the rule's machine code is. It is compiled once per process and type of `state`."""
-    key = rule, numba.typeof(state)
-    with _COMPILING:
-        if key not in _COMPILED:
-            _COMPILED[key] = _compile(rule, name, key[1])
-        code = _COMPILED[key]
-        return int(code.library.get_pointer_to_function(code.fndesc.llvm_func_name))
+    return int(code.library.get_pointer_to_function(code.fndesc.llvm_func_name))

@@ -2,7 +2,6 @@
 
 import math
 import re
-import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,10 +9,11 @@ import numba
 
 from simlib.basics import checks
 from simlib.kernels.greedy import SCORE
-from simlib.kernels.jit import CACHE
+from simlib.kernels.jit import CACHE, COMPILING
+from simlib.policies.machine_code import explained, once_per_process
 from simlib.policies.snapshots.arithmetic import checked
 from simlib.policies.snapshots.capture import Snapshot
-from simlib.policies.snapshots.compiling import compiled, complaint, frozen_function, signature
+from simlib.policies.snapshots.compiling import compiled, frozen_function, signature
 
 Score = Callable[..., float]
 KEYWORDS = ("rate", "deadline", "mean_rate")
@@ -23,19 +23,10 @@ ARGUMENTS = ("user", "delay", "length", "throughput", "last_served", *KEYWORDS)
 class MachineCode(NamedTuple):
     """A compiled score."""
 
-    entry: Any  # a cfunc, which gives NaN if the score fails
+    address: Any  # what the kernel calls; it gives NaN if the score fails
     function: Score  # the same for Python to call, which raises instead
     parameters: tuple[str, ...]  # those of ARGUMENTS that it takes
-
-    @property
-    def address(self) -> int:
-        """What the kernel calls."""
-        return int(self.entry.address)
-
-
-# Addresses of these are handed to kernels, so they must live as long as the process.
-_COMPILED: dict[Snapshot | Score, MachineCode] = {}
-_COMPILING = threading.Lock()
+    owner: Any = None  # what keeps the code at that address alive
 
 
 def keywords(score: Score) -> list[str]:
@@ -87,15 +78,18 @@ def freeze(score: Score, name: str) -> Snapshot:
     """A snapshot of a score that is known to compile, with today's values of what it reads."""
     frozen = frozen_function(score, "score", name)
     _warn_of_fifth(score, name)
-    try:
+    allowed = "It must return a number and use only numbers, arrays, math and numpy"
+    with explained(f"score {name}", allowed):
         machine_code(frozen)
-    except Exception as error:
-        raise TypeError(
-            f"score {name} cannot be compiled. It must return a number and use only "
-            "numbers, arrays, math and numpy; for anything else, write a Python policy "
-            "(delays, connected) -> assignment. " + complaint(error)
-        ) from None
     return frozen
+
+
+def _for_the_kernel(entry: Score, count: int, cache: bool = False) -> tuple[Any, Any]:
+    """The address and owner of a C function. It may ignore all but its first `count` arguments."""
+    if not COMPILING:
+        return lambda *arguments: entry(*arguments[:count]), None
+    owner = numba.cfunc(SCORE.return_type(*SCORE.args[:count]), cache=cache)(entry)
+    return owner.address, owner
 
 
 def _compile(score: Snapshot) -> MachineCode:
@@ -115,18 +109,14 @@ def _compile(score: Snapshot) -> MachineCode:
         except Exception:
             return math.nan
 
-    return MachineCode(numba.cfunc(SCORE)(guarded), exact, taken)
+    address, owner = _for_the_kernel(guarded, len(ARGUMENTS))
+    return MachineCode(address, exact, taken, owner)
 
 
-def _built_in(score: Score) -> MachineCode:
-    # In C's calling convention a function may ignore the last arguments that it is given.
-    entry = numba.cfunc(SCORE.return_type(*SCORE.args[:5]), cache=CACHE)(score)
-    return MachineCode(entry, score, ARGUMENTS[:5])
-
-
+@once_per_process
 def machine_code(score: Snapshot | Score) -> MachineCode:
-    """An own score's snapshot or a built-in score, compiled once per process."""
-    with _COMPILING:
-        if score not in _COMPILED:
-            _COMPILED[score] = _compile(score) if isinstance(score, Snapshot) else _built_in(score)
-        return _COMPILED[score]
+    """An own score's snapshot or a built-in score, compiled."""
+    if isinstance(score, Snapshot):
+        return _compile(score)
+    address, owner = _for_the_kernel(score, 5, CACHE)
+    return MachineCode(address, score, ARGUMENTS[:5], owner)
