@@ -101,7 +101,7 @@ def test_delay_is_right_for_places_in_any_order():
     scenario = sl.Scenario(3, counts, sl.IidChannels(0.5))
     downlink = Downlink(rule, scenario)
     downlink.run(next(Source(scenario, 0).blocks(60)))
-    assert downlink.driver.buffers.state[:, 2].tolist() == [delays[u][p] for u, p, _ in asked]
+    assert downlink.rule_runner.buffers.state[:, 2].tolist() == [delays[u][p] for u, p, _ in asked]
 
 
 def test_each_path_of_a_period_starts_afresh():
@@ -315,4 +315,4 @@ def test_a_slow_rule_can_be_stopped_within_a_block():
     downlink = Downlink(sl.compiled_policy(slow), SMALL, stop)
     with pytest.raises(CancelledError):
         downlink.run(next(Source(SMALL, 0).blocks(8192)))
-    assert 0 < downlink.driver.buffers.slot[0] < 8192
+    assert 0 < downlink.rule_runner.buffers.slot[0] < 8192

@@ -1,4 +1,10 @@
-"""Checked Python around the kernels: draw a sample path, run policies on it, count what happens."""
+"""Checked Python around the kernels: draw a sample path, run policies on it, count what happens.
+
+`sources` draws arrivals and links with the `samplers`. A `downlink` serves them under one policy,
+`counters` records the outcome, and `pieces` cuts a long run into independent parts. `ensemble` and
+`tilts` do the same for splitting. Only this package calls the serving kernels, and it checks their
+input first. It may import `basics`, `model`, `theory`, `kernels` and `policies`.
+"""
 
 # Raise this when a change alters any count or rare-event estimate, so that no cached one is reused.
 VERSION = 1

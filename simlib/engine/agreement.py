@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from simlib.basics import checks
-from simlib.engine.driven import Driver
+from simlib.engine.own_policies import RuleRunner
 from simlib.engine.random_streams import RandomStreams, private_modules
 from simlib.engine.sources import list_batches, pack_links, unpack_links
 from simlib.kernels.backlog import END, NOW, compact, empty_backlog
@@ -135,9 +135,9 @@ def _check_score(policy: Policy, scoring: Scoring, links: Any) -> None:
 class _Slot:
     """Sampled queues, on which both forms of a rule give an assignment followed by a state."""
 
-    def __init__(self, trial: _Trial, driver: Driver, scoring: Scoring, rates: Any) -> None:
-        self.trial, self.driver, self.rates, users = trial, driver, rates, len(rates)
-        self.slot, self.state = int(driver.buffers.slot[0]), driver.buffers.state.copy()
+    def __init__(self, trial: _Trial, runner: RuleRunner, scoring: Scoring, rates: Any) -> None:
+        self.trial, self.runner, self.rates, users = trial, runner, rates, len(rates)
+        self.slot, self.state = int(runner.buffers.slot[0]), runner.buffers.state.copy()
         self.deadline, self.mean_rate = scoring.deadlines, scoring.mean_rates
         self.throughput = trial.log_uniform(users) * trial.rng.random(users) / 8
         self.length = trial.log_uniform(users) * (
@@ -173,7 +173,7 @@ class _Slot:
 
     def machine(self) -> Any:
         """The outcome when compiled."""
-        (users, servers), buffers = self.rates.shape, self.driver.buffers
+        (users, servers), buffers = self.rates.shape, self.runner.buffers
         delays, owners = np.concatenate(self.delays), np.repeat(np.arange(users), self.length)
         order, now = np.argsort(-delays, kind="stable"), delays.max(initial=0)
         backlog = empty_backlog(users, len(order) + 1)
@@ -181,11 +181,8 @@ class _Slot:
         backlog.packets[:-1], backlog.marks[END], backlog.marks[NOW] = 1, len(order), now
         compact(backlog)
         scoring = new_scoring(self.deadline, self.mean_rate, 0, 1)
-        scoring.throughput[:], buffers.state[:], buffers.slot[0] = (
-            self.throughput,
-            self.state,
-            self.slot,
-        )
+        scoring.throughput[:] = self.throughput
+        buffers.state[:], buffers.slot[0] = self.state, self.slot
         system = (
             backlog,
             new_pool(users, servers),
@@ -195,7 +192,7 @@ class _Slot:
         block = Block(*list_batches(np.zeros((1, users), int)), *pack_links(self.rates[None]))
         unrecorded = np.zeros((0, servers), np.int16), np.zeros((0, servers), np.uint16)
         try:
-            self.driver.run(system, block, 0, (np.zeros(1, np.int64), *unrecorded))
+            self.runner.run(system, block, 0, (np.zeros(1, np.int64), *unrecorded))
         except ValueError:
             buffers.state[:] = self.state  # the next slot must not start from half an update
             raise
@@ -205,14 +202,14 @@ class _Slot:
 def _check_rule(policy: Policy, scoring: Scoring, links: Any) -> None:
     slots, users, servers = links.shape
     try:
-        driver = Driver(policy, users, servers, lambda slots: None, 0)
+        runner = RuleRunner(policy, users, servers, lambda slots: None, 0)
     except Exception:
         return  # its state suits only the whole cell, for which the run has already made one
     trial = _Trial(policy, "python")
     try:
         for index in range(_SLOTS):
-            driver.buffers.slot[0] = index if index < _SLOTS // 2 else index**3
-            slot = _Slot(trial, driver, scoring, links[index % slots])
+            runner.buffers.slot[0] = index if index < _SLOTS // 2 else index**3
+            slot = _Slot(trial, runner, scoring, links[index % slots])
             with contextlib.suppress(Exception):  # an endless loop ends here
                 slot.python()
             trial.compare(slot.python, slot.machine, str(slot), slot.show)

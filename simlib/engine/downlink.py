@@ -9,13 +9,12 @@ import numpy as np
 
 from simlib.basics import limits
 from simlib.engine.agreement import check_agreement
-from simlib.engine.driven import Driver
-from simlib.engine.interpreted import Interpreter
+from simlib.engine.own_policies import PythonRunner, RuleRunner, score_error
 from simlib.engine.random_streams import RandomStreams, Seed, private_modules
 from simlib.engine.sources import rate_rows, unpack_links
 from simlib.kernels.backlog import END, NOW, Counts, compact, empty_backlog
 from simlib.kernels.deadlines import count_arrivals, new_deadlines, survey
-from simlib.kernels.greedy import RATE, new_scoring
+from simlib.kernels.greedy import new_scoring
 from simlib.kernels.serve import Assignments, Block, Rule, serve
 from simlib.kernels.servers import new_pool
 from simlib.kernels.weighted import new_weights
@@ -55,11 +54,20 @@ class Downlink:
         self.backlog = empty_backlog(users, 1024)
         self.pool = new_pool(users, cell.servers)
         self.deadlines = new_deadlines(deadlines, cell.drop)
+        self.carried = np.zeros((0, cell.servers), np.uint16)  # by each server, if recorded
+        self._choose_kernel(cell)
+        self._prepare_own_policy(tick, seed)
+        # The mean rates of a single slot differ at each call of `schedule`, and make no new cell.
+        self.links = cell.top_rate, isinstance(cell, Scenario) and cell.mean_rates.tobytes()
+
+    def _choose_kernel(self, cell: Scenario | Cell) -> None:
+        """Set either `stages`, for the kernels on ON-OFF links, or `weights`."""
+        policy, deadlines = self.policy, cell.deadlines
         weighted = policy.rule == Rule.WEIGHTED or cell.top_rate > 1
         weighted |= bool(policy.urgencies) and self.deadlines.any  # ON-OFF forms know no deadlines
         self.stages = None if weighted else (int(policy.matching), int(policy.rule))
-        greedy = policy.rule == Rule.GREEDY and not (weighted and policy.built_in)
-        self.score = scores.machine_code(policy.snapshot or policy.function) if greedy else None
+        scored = policy.rule == Rule.GREEDY and not (weighted and policy.built_in)
+        self.score = scores.machine_code(policy.snapshot or policy.function) if scored else None
         address = self.score.address if self.score else 0
         self.scoring = new_scoring(deadlines, cell.mean_rates, address, policy.window)
         self.weights = None
@@ -68,17 +76,19 @@ class Downlink:
                 deadlines = np.where(deadlines < 0, policy.deadline, deadlines)
             settings = policy.weight, policy.urgency, deadlines, self.scoring.mean_rates
             self.weights = new_weights(*settings, cell.top_rate)
-        self.carried = np.zeros((0, cell.servers), np.uint16)  # by each server, if recorded
-        given, compiled = policy.rule == Rule.GIVEN, policy.rule == Rule.COMPILED
-        if policy.snapshot and given:  # a fresh copy, so no state passes between pieces
+
+    def _prepare_own_policy(self, tick: Tick, seed: Seed | None) -> None:
+        policy = self.policy
+        in_python, compiled = policy.rule == Rule.GIVEN, policy.rule == Rule.COMPILED
+        if policy.snapshot and in_python:  # a fresh copy, so no state passes between pieces
             stand_ins = None if seed is None else private_modules(seed)
             policy = replace(policy, function=policy.snapshot.load(stand_ins))
-        self.driver = Driver(policy, users, cell.servers, tick, seed) if compiled else None
-        self.interpreter = Interpreter(policy, self.deadlines, tick) if given else None
-        self.unchecked = not (policy.built_in or given)
-        # The mean rates of a single slot differ at each call of `schedule`, and make no new cell.
-        self.links = cell.top_rate, isinstance(cell, Scenario) and cell.mean_rates.tobytes()
-        self.streams = None if seed is None or policy.built_in else RandomStreams(seed, given)
+        self.rule_runner = (
+            RuleRunner(policy, self.users, self.servers, tick, seed) if compiled else None
+        )
+        self.python_runner = PythonRunner(policy, self.deadlines, tick) if in_python else None
+        self.unchecked = not (policy.built_in or in_python)
+        self.streams = None if seed is None or policy.built_in else RandomStreams(seed, in_python)
 
     def pending(self) -> Counts:
         """Each user's waiting packets and batches that may yet be sent in time."""
@@ -123,7 +133,7 @@ class Downlink:
             self.unchecked = False
         self.reserve(len(block.senders))
         max_delay = np.empty(slots, np.int64)
-        rows = slots if record or self.interpreter else 0
+        rows = slots if record or self.python_runner else 0
         assignments = np.full((rows, self.servers), -1, np.int16)
         if self.weights:
             self.carried = np.zeros((rows, self.servers), np.uint16)
@@ -133,40 +143,17 @@ class Downlink:
         deadlines = self.deadlines if self.deadlines.any or self.weights else None
         state = self.backlog, self.pool, self.scoring, deadlines, self.stages, self.weights
         with self.streams.in_use() if self.streams else contextlib.nullcontext():
-            if self.driver:
+            if self.rule_runner:
                 system = self.backlog, self.pool, self.scoring, self.deadlines
-                self.driver.run(system, block, period, (max_delay, assignments, self.carried))
+                self.rule_runner.run(system, block, period, (max_delay, assignments, self.carried))
                 return max_delay, assignments
-            if self.interpreter:
-                self.interpreter.choose(block, int(self.backlog.marks[NOW]), period, assignments)
+            if self.python_runner:
+                self.python_runner.choose(block, int(self.backlog.marks[NOW]), period, assignments)
             if self.weights and not len(block.rates):
                 block = block._replace(
                     rates=rate_rows(unpack_links(block, self.users, self.servers))
                 )
             culprit = serve(*state, block, period, max_delay, assignments, self.carried)
             if self.score and culprit >= 0:
-                raise self._score_error(self.score, culprit)
+                raise score_error(self.policy, self.score, self.backlog, self.scoring, culprit)
         return max_delay, assignments
-
-    def _score_error(self, score: scores.MachineCode, user: int) -> ValueError:
-        backlog = self.backlog
-        now = int(backlog.marks[NOW])
-        arguments = (
-            user,
-            now - int(backlog.slot[backlog.head[user]]),
-            int(backlog.length[user]),
-            float(self.scoring.throughput[user]),
-            int(self.scoring.last_served[user]),
-            int(self.scoring.totals[RATE]),
-            int(self.scoring.deadlines[user]),
-            float(self.scoring.mean_rates[user]),
-        )
-        try:
-            score.function(*arguments)
-            outcome = "is not a number, or failed on a random draw"
-        except Exception as error:
-            outcome = f"raised {type(error).__name__}: {error}"
-        shown = tuple(arguments[scores.ARGUMENTS.index(name)] for name in score.parameters)
-        return ValueError(
-            f"policy {self.policy.name!r}, slot {now}, queue {user}: score{shown} {outcome}"
-        )

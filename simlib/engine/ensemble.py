@@ -61,7 +61,7 @@ class Ensemble:
         self.scenario, self.bins, self.tick, self.slot, self.work = scenario, bins, tick, 0, 0
         self.downlink = downlink = Downlink(policy, scenario, tick, seed)
         downlink.backlog.marks[NOW] = _FIRST_SLOT
-        self.buffers = downlink.driver.buffers if downlink.driver else None
+        self.buffers = downlink.rule_runner.buffers if downlink.rule_runner else None
         self.rule_state = self.buffers.state_bytes if self.buffers else np.zeros(0, np.uint8)
         first, second = np.random.SeedSequence(seed[0], spawn_key=(2, seed[1])).spawn(2)
         self.inputs = new_inputs(scenario, first)
@@ -136,9 +136,9 @@ class Ensemble:
         alone = Downlink(policy, self.scenario)
         alone.reserve(len(self.downlink.backlog.user))
         alone.backlog.marks[NOW] = self.slot
-        state = alone.driver.buffers.state_bytes if alone.driver else self.rule_state
-        if alone.driver:
-            alone.driver.buffers.slot[0] = self.slot
+        state = alone.rule_runner.buffers.state_bytes if alone.rule_runner else self.rule_state
+        if alone.rule_runner:
+            alone.rule_runner.buffers.slot[0] = self.slot
         walkers.load(
             self.walkers, self.latest[0], alone.backlog, alone.deadlines, alone.scoring, state
         )

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from simlib.basics import checks, limits
 from simlib.definitions import Assignment, Connected, Delays, packet_order
 from simlib.engine.downlink import Cell, Downlink
-from simlib.engine.interpreted import decide
+from simlib.engine.own_policies import decide
 from simlib.engine.sources import Source, list_batches, pack_links, unpack_links
 from simlib.kernels.backlog import END, NOW, Counts
 from simlib.kernels.deadlines import PACKETS
