@@ -12,8 +12,11 @@ dependencies:
   - editables>=0.5
   - hatchling>=1.27
   - ipykernel>=6.29
+  - ipython>=8.20
   - ipywidgets>=8.1
+  - jupyter-client>=8.6
   - jupyterlab>=4.2
+  - llvmlite>=0.44
   - loky>=3.5
   - matplotlib>=3.9
   - mypy>=1.11
@@ -22,7 +25,7 @@ dependencies:
   - nbformat>=5.10
   - nbval>=0.11
   - networkx>=3.3
-  - numba>=0.61
+  - numba>=0.61,<0.69
   - numpy>=2.0
   - packaging>=24
   - pandas>=2.2
