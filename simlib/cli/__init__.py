@@ -1,4 +1,4 @@
-"""The `simlib` command."""
+"""The `simlib` command. `build` runs the notebooks for it. It may import any other package."""
 
 import argparse
 import sys

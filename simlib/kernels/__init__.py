@@ -1,1 +1,7 @@
-"""The compiled core. Nothing here checks its input: `simlib.engine` is the only caller."""
+"""The compiled inner loops. They check nothing, so their callers must.
+
+Start at `serve`, the loop over slots. `backlog` holds the packets, `rules` has the paper's
+policies, and `weighted` runs the `weights` for links with rates. `sampling` and `multistate`
+draw arrivals and links, and `tilted`, `inputs` and `walkers` serve the rare-event estimators. `jit`
+says how to step through them in a debugger. They may import only `basics` and `definitions`.
+"""
