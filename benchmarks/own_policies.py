@@ -34,37 +34,77 @@ def d_ssg(queues, rates, assignment):
             head[best] = queues.delay(best, sent[best]) if sent[best] < queues.length[best] else -1
 
 
-def asking(queues, rates, assignment):
-    """The same, asking for a delay at every link instead of keeping the heads."""
-    users, servers = rates.shape
-    sent = np.zeros(users, np.int64)
-    for server in range(servers):
-        best, oldest = -1, -1
-        for user in range(users):
-            if sent[user] < queues.length[user] and rates[user, server]:
-                delay = queues.delay(user, sent[user])
-                if delay > oldest:
-                    best, oldest = user, delay
-        if best >= 0:
-            assignment[server] = best
-            sent[best] += 1
+def _plainly(best_for):
+    """D-SSG as one would first write it, with this search for a server's user."""
+
+    def rule(queues, rates, assignment):
+        sent = np.zeros(len(rates), np.int64)
+        for server in range(len(assignment)):
+            best = best_for(queues, rates, sent, server)
+            if best >= 0:
+                assignment[server] = best
+                sent[best] += 1
+
+    return sl.compiled_policy(rule, name=best_for.__name__)
+
+
+def length_first(queues, rates, sent, server):
+    best, oldest = -1, -1
+    for user in range(len(sent)):
+        if sent[user] < queues.length[user] and rates[user, server]:
+            delay = queues.delay(user, sent[user])
+            if delay > oldest:
+                best, oldest = user, delay
+    return best
+
+
+def link_first(queues, rates, sent, server):
+    best, oldest = -1, -1
+    for user in range(len(sent)):
+        if rates[user, server] > 0 and sent[user] < queues.length[user]:
+            delay = queues.delay(user, sent[user])
+            if delay > oldest:
+                best, oldest = user, delay
+    return best
+
+
+def link_last(queues, rates, sent, server):
+    best, oldest = -1, -1
+    for user in range(len(sent)):
+        if sent[user] < queues.length[user]:
+            delay = queues.delay(user, sent[user])
+            if delay > oldest and rates[user, server]:
+                best, oldest = user, delay
+    return best
+
+
+def with_continue(queues, rates, sent, server):
+    best, oldest = -1, -1
+    for user in range(len(sent)):
+        if not rates[user, server] or sent[user] >= queues.length[user]:
+            continue
+        if queues.delay(user, sent[user]) > oldest:
+            best, oldest = user, queues.delay(user, sent[user])
+    return best
 
 
 def measure(folder: Path) -> Iterator[Line]:
     """The least of several runs each."""
-    scenario, rule = sl.paper.homogeneous(100), sl.compiled_policy(d_ssg)
-    paths = [sl.replay(each, *sl.sample_path(scenario, 2000)) for each in (rule, "d-ssg")]
-    differing = (paths[0].assignments != paths[1].assignments).any(axis=1).sum()
+    scenario, rules = sl.paper.homogeneous(100), {"keeping the heads": sl.compiled_policy(d_ssg)}
+    for search in (length_first, link_first, link_last, with_continue):
+        rules[search.__name__.replace("_", " ")] = _plainly(search)
+    path = sl.sample_path(scenario, 2000)
+    ours, *theirs = (sl.replay(each, *path).assignments for each in ("d-ssg", *rules.values()))
+    differing = (np.array(theirs) != ours).any(axis=2).sum()
     yield Line("D-SSG as a compiled rule, against the built-in", differing, "slots differ", 0)
     with warnings.catch_warnings(action="ignore", category=sl.SimlibWarning):  # it is unstable
         nothing = min(slot_times(scenario, {"": sl.compiled_policy(idle)}, 100_000, 7)[""])
     yield Line("A compiled rule that does nothing, at n = 100", nothing, "µs a slot", 3)
     loop = timing.kernel_times(scenario, [sl.compiled_policy(idle)], 20_000, 7).sum(axis=1).min()
     yield Line("The same without the statistics of the packets left waiting", loop, "µs a slot")
-    times = slot_times(scenario, {"kept": rule, "asked": sl.compiled_policy(asking)}, 30_000, 5)
-    compiled, asked = min(times["kept"]), min(times["asked"])
-    python = min(slot_times(scenario, {"": sl.definitions.d_ssg}, 2000, 3)[""])
-    yield Line("D-SSG as a compiled rule, likewise", compiled, "µs a slot")
-    yield Line("The same with `queues.delay` in its inner loop", asked, "µs a slot")
-    yield Line("D-SSG as a Python policy, likewise", python, "µs a slot")
-    yield Line("The compiled rule over the Python policy", python / compiled, "times", at_least=25)
+    times = slot_times(scenario, rules, 30_000, 5, warmup=0)
+    python = min(slot_times(scenario, {"": sl.definitions.d_ssg}, 2000, 3, warmup=0)[""])
+    yield Line("D-SSG as a Python policy", python, "µs a slot")
+    for name, each in times.items():
+        yield Line(f"D-SSG as a compiled rule, {name}", min(each), "µs a slot")
+        yield Line("The Python policy over that", python / min(each), "times", at_least=40)

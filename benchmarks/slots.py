@@ -32,14 +32,14 @@ def scipy_dwm(delays: Delays, connected: Connected) -> Assignment:
 
 
 def slot_times(
-    scenario: sl.Scenario, policies: dict[str, Any], slots: int, turns: int
+    scenario: sl.Scenario, policies: dict[str, Any], slots: int, turns: int, **options: Any
 ) -> dict[str, list[float]]:
     """Microseconds a slot of `simulate` on one core."""
     times: dict[str, list[float]] = {name: [] for name in policies}
     for _ in range(turns):  # in turns, so that a busy spell does not fall on one policy
         for name, policy in policies.items():
             start = time.perf_counter()
-            sl.simulate(scenario, policy, slots, workers=1)
+            sl.simulate(scenario, policy, slots, workers=1, **options)
             times[name].append((time.perf_counter() - start) * 1e6 / slots)
     return times
 

@@ -24,7 +24,7 @@ from simlib.kernels.bits import ONE, ZERO, lowest
 _EVERY = ~ZERO
 _COMPARISONS = operator.lt, operator.le, operator.gt, operator.ge, operator.eq, operator.ne
 _HARMLESS_CALLS = bool, int, float, abs, len, min, max
-_INLINED: dict[str, Any] = {"_nrt": False, "forceinline": True, "boundscheck": False}
+_INLINED: Any = {"_nrt": False, "forceinline": True, "boundscheck": False}
 
 
 def _entry(operand: Any, index: int) -> Any:
@@ -52,7 +52,7 @@ def _has_for(operand: Any, count: Any) -> Any:
 def _number_type(operand: Any) -> Any:
     """The type of an operand's values, unless they cannot be read side by side."""
     if isinstance(operand, types.BaseTuple) and len(operand) == 1:
-        array = operand[0]
+        [array] = operand
         side_by_side = isinstance(array, types.Array) and (array.ndim, array.layout) == (1, "C")
         return array.dtype if side_by_side else None
     return operand
@@ -135,9 +135,9 @@ class _Loop:
 
     def _asks_for_a_delay(self, call: Any) -> bool:
         method = self._definition(call.func)
-        return getattr(method, "attr", "") == "delay" and isinstance(
-            self._definition(method.value), ir.Arg
-        )
+        if getattr(method, "attr", "") != "delay":
+            return False
+        return isinstance(self._definition(method.value), ir.Arg)
 
     def _stop(self) -> ir.Var | None:
         """The n of `for index in range(n)`."""
