@@ -46,8 +46,7 @@ def write_notebook(path, source):
 
 @pytest.fixture
 def only_notebook(tmp_path, monkeypatch):
-    for module in (build, bundle):
-        monkeypatch.setattr(module, "bundled", lambda folder: tmp_path / folder)
+    monkeypatch.setattr(bundle, "bundled", lambda folder: tmp_path / folder)
     return tmp_path / "notebooks" / "only.ipynb"
 
 
@@ -60,6 +59,15 @@ def test_the_users_kernels_are_not_used(only_notebook, tmp_path, monkeypatch):
     assert main(["figures", "--out", str(tmp_path)]) == 0
     default, cell = nbformat.read(only_notebook, 4).cells
     assert (default.source, cell.outputs[0].text) == ("fresh = False", "True\n")
+
+
+def test_the_papers_figures_come_first_and_are_announced(only_notebook, tmp_path, capsys):
+    write_notebook(only_notebook.with_name("05_simulations.ipynb"), "open('drawn', 'w').close()")
+    write_notebook(only_notebook.with_name("09_real_cells.ipynb"), "open('drawn').close()")
+    assert main(["figures", "--out", str(tmp_path)]) == 0
+    first, news, second, _ = capsys.readouterr().out.splitlines()
+    assert "05_simulations" in first and "09_real_cells" in second
+    assert "the paper's own figures are done" in news
 
 
 def test_a_failing_notebook_is_named_and_left_alone(only_notebook, tmp_path, capsys):

@@ -22,17 +22,20 @@ from jupyter_client.manager import AsyncKernelManager
 
 from simlib import claims
 from simlib.basics import interrupts
-from simlib.basics.bundle import bundled, copy_missing
+from simlib.basics.bundle import copy_missing
 from simlib.basics.files import write_atomically
 from simlib.basics.progress import style
 from simlib.kernels.weights import weights_page
 from simlib.sweeps.workers import checked_workers
 
-# The longest go first, so that the others fill their idle cores. Notebook 2 needs no kernel, so it
-# runs while notebook 5 compiles them.
-_FIRST = ("05_simulations", "02_upper_bound", "09_real_cells", "06_rare_events")
-# The appendix reads the tables of notebooks 2 to 6. It waits for them, and these keep it company.
-_LAST = ("10_claims", "07_your_own_policy", "01_model", "08_explorer")
+# The notebooks run in rounds, and within a round the longest go first. The first round draws the
+# paper's own figures; notebook 2 needs no kernel, so it runs while notebook 5 compiles them. The
+# appendix is in the last round, because it reads the tables of notebooks 2 to 6.
+_ROUNDS = (
+    ("05_simulations", "02_upper_bound", "01_model"),
+    ("09_real_cells", "06_rare_events", "03_dssg", "04_gfbs"),
+    ("07_your_own_policy", "10_claims", "08_explorer"),
+)
 _LONGEST_SOCKET_NAME = 103  # bytes, on macOS; Linux allows 107
 _WIDGET = "application/vnd.jupyter.widget-view+json"
 _PORTABLE = {
@@ -192,12 +195,14 @@ def make_figures(out: Path, preset: str, cache: Path | None, scheduler: str | No
     parameters = {"fresh": True, "preset": preset, "root": str(out), "scheduler": scheduler}
     parameters["cache"] = cache and str(cache.resolve())
     began = time.monotonic()
-    names = {path.name for path in bundled("notebooks").glob("*.ipynb")}
-    first, last = (
-        [f"{stem}.ipynb" for stem in stems if f"{stem}.ipynb" in names] for stems in (_FIRST, _LAST)
-    )
-    own = {path.name for path in (out / "notebooks").glob("[!.]*.ipynb")} - names
-    rounds = [first + sorted(names - {*first, *last}), last, sorted(own)]
+    present = {path.stem for path in (out / "notebooks").glob("[!.]*.ipynb")}
+    rounds = [[stem for stem in stems if stem in present] for stems in _ROUNDS]
+    rounds.append(sorted(present.difference(*_ROUNDS)))
+
+    def say(text: str) -> None:
+        # One write, so that two threads' lines do not mix.
+        print(f"[{time.monotonic() - began:4.0f} s] {text}\n", end="", flush=True)
+
     together = min(checked_workers(None), 4)
     with (
         interrupts.held(),
@@ -206,21 +211,22 @@ def make_figures(out: Path, preset: str, cache: Path | None, scheduler: str | No
     ):
         kernels = _Kernels(folder, progress=preset == "paper")
 
-        def run(name: str) -> None:
-            # One write, so that two threads' lines do not mix.
-            print(f"[{time.monotonic() - began:4.0f} s] {name}\n", end="", flush=True)
-            _run(out / "notebooks" / name, parameters, kernels)
+        def run(stem: str) -> None:
+            say(f"{stem}.ipynb")
+            _run(out / "notebooks" / f"{stem}.ipynb", parameters, kernels)
 
         futures = []
         try:
             for group in rounds:
-                futures = [pool.submit(run, name) for name in group]
+                futures = [pool.submit(run, stem) for stem in group]
                 running = set(futures)
                 while running:
                     done, running = wait(running, 0.05, FIRST_EXCEPTION)
                     interrupts.check()
                     for future in done:
                         future.result()
+                if group is rounds[0]:
+                    say(f"the paper's own figures are done: {out / 'figures'}/fig*")
         finally:
             logging.disable(logging.CRITICAL)  # papermill would report the kernels that we end
             pool.shutdown(wait=False, cancel_futures=True)
@@ -230,4 +236,4 @@ def make_figures(out: Path, preset: str, cache: Path | None, scheduler: str | No
             logging.disable(logging.NOTSET)
     claims.write_table(out)
     write_atomically(out / "docs" / "weights.md", weights_page().encode())
-    print(f"[{time.monotonic() - began:4.0f} s] figures are in {out / 'figures'}")
+    say(f"figures are in {out / 'figures'}")
