@@ -65,8 +65,9 @@ def test_a_new_environment_makes_every_figure(source, wheel, tmp_path):
 
 
 @pytest.mark.install
-def test_the_first_releases_notebooks_run_on_their_stored_tables(tmp_path):
-    run("git", "archive", "-o", tmp_path / "old.zip", "3752955", "notebooks", "data", cwd=ROOT)
+@pytest.mark.parametrize("commit", ["3752955", "af7472d"], ids=["0.1.0", "0.2.0"])
+def test_a_releases_notebooks_run_on_their_stored_tables(commit, tmp_path):
+    run("git", "archive", "-o", tmp_path / "old.zip", commit, "notebooks", "data", cwd=ROOT)
     with zipfile.ZipFile(tmp_path / "old.zip") as archive:
         archive.extractall(tmp_path)
     # With the sweeps' way to compute barred, a table that is not reused is an error.
