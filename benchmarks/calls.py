@@ -35,5 +35,5 @@ def measure(folder: Path) -> Iterator[Line]:
     took = seconds(lambda seed: sl.rare_violation(far, "d-ssg", 4, seed))
     yield Line("The same with near and far users", took, "s")
     slider = explorer.explorer().controls["n"]
-    took = seconds(lambda repeat: slider.set_trait("value", 21 + repeat))
+    took = seconds(lambda repeat: slider.set_trait("value", 25 + 5 * repeat))
     yield Line("An explorer redraw, one step from the defaults", took, "s", 1)

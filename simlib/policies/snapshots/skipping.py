@@ -52,7 +52,7 @@ def _has_for(operand: Any, count: Any) -> Any:
 def _number_type(operand: Any) -> Any:
     """The type of an operand's values, unless they cannot be read side by side."""
     if isinstance(operand, types.BaseTuple) and len(operand) == 1:
-        [array] = operand
+        array = operand.types[0]  # type: ignore[attr-defined]
         side_by_side = isinstance(array, types.Array) and (array.ndim, array.layout) == (1, "C")
         return array.dtype if side_by_side else None
     return operand
@@ -134,14 +134,14 @@ class _Loop:
         return callee.value if isinstance(callee, ir.Global) else None
 
     def _asks_for_a_delay(self, call: Any) -> bool:
-        method = self._definition(call.func)
+        method: Any = self._definition(call.func)
         if getattr(method, "attr", "") != "delay":
             return False
         return isinstance(self._definition(method.value), ir.Arg)
 
     def _stop(self) -> ir.Var | None:
         """The n of `for index in range(n)`."""
-        step = getattr(self.header.body[0], "value", None)
+        step: Any = getattr(self.header.body[0], "value", None)
         if len(self.loop.entries) > 1 or getattr(step, "op", "") != "iternext":
             return None
         for each in self.before.find_insts(ir.Assign):
