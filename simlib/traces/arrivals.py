@@ -258,20 +258,62 @@ def read_arrivals(
     encoding: str | None = None,
     with_labels: bool = False,
 ) -> Any:
-    """Packets per slot and user, as a slots x users array.
+    """Read a traffic log as the packets that arrive for each user in each slot.
 
-    `source` is one table, or a list with one user's table or timestamps in each file. `slot` is a
-    slot's length in the times' own unit, which for date-times is seconds.
+    A row at time x belongs to slot ⌊(x − start) / slot⌋. It stands for one packet, or for `count`
+    packets, or for ⌈size / unit⌉ packets. Columns are found by their usual names, or are given by
+    name or by position from 0. A table with no user column is one user, unless it has a column of
+    counts for each (UE0, UE1...).
 
-    Columns are found by their usual names, or given by name or position. A row is one packet, or
-    `count` packets, or its `size` divided by `unit` and rounded up. `where={"direction": "DL"}`
-    keeps only such rows. A table with no `user` column is one user, unless it has a column of
-    counts for each (UE0, UE1...). Users are sorted by label, unless `users` lists the ones to
-    keep. With `with_labels` the result is (counts, labels).
+    Parameters
+    ----------
+    source : path, DataFrame or a list of them
+        One table, or a list with one user's table or timestamps in each file. A file is text,
+        which may be compressed with gzip, bz2 or xz.
+    slot : float
+        A slot's length, in the unit of the times. For date-times that is seconds.
+    time : str or int, optional
+        The column of times, which are numbers or date-times.
+    user : str or int, optional
+        The column of the users' labels.
+    count : str or int, optional
+        The column with the number of packets in each row.
+    size : str or int, optional
+        The column with each row's size, such as its bytes. It needs `unit`.
+    unit : float, optional
+        The size of one packet, in the unit of the sizes.
+    where : dict, optional
+        For some columns, the label or labels of the rows to keep, as in ``{"direction": "DL"}``.
+    users : sequence, optional
+        The labels of the users to keep, in order. By default all are kept, sorted by label.
+    start : float, str or datetime, optional
+        The time at which slot 0 begins, in the unit of the times. By default that is time 0, but
+        slot 0 is the first packet's slot for date-times, for epoch times (10⁹ or more), and for a
+        first packet over a million slots late.
+    decimal : {".", ","}, optional
+        The decimal mark, where the file leaves it ambiguous.
+    dayfirst : bool, optional
+        Whether 01/02/2024 is in February, where the file leaves it ambiguous.
+    encoding : str, optional
+        The name of the file's codec. UTF-8, UTF-16, UTF-32 and Western text need none.
+    with_labels : bool
+        Whether to return the users' labels too.
 
-    Slot 0 begins at `start`. By default that is time 0, but it is the first packet's slot for
-    date-times, epoch times (10^9 or more), and a first packet over a million slots late.
-    `decimal`, `dayfirst` and `encoding` settle what a file leaves ambiguous.
+    Returns
+    -------
+    ndarray of int
+        Packets, as slots × users. With `with_labels` the result is (counts, labels).
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import simlib as sl
+    >>> log = pd.DataFrame({"time": [0.0, 0.4, 2.5], "ue": ["b", "a", "b"], "bytes": [90, 250, 60]})
+    >>> sl.read_arrivals(log, slot=1).tolist()
+    [[1, 1], [0, 0], [0, 1]]
+    >>> counts, labels = sl.read_arrivals(log, slot=1, size="bytes", unit=100, with_labels=True)
+    >>> labels, counts.tolist()
+    (['a', 'b'], [[3, 1], [0, 0], [0, 1]])
     """
     slot = checks.positive("slot", slot, 1e300)
     asked = SimpleNamespace(**locals())

@@ -235,21 +235,77 @@ def read_channels(
     encoding: str | None = None,
     with_labels: bool = False,
 ) -> Any:
-    """The links, as a slots x users x servers array: ON at or above `threshold`, or else packets
-    by `rates`, which is a table indexed by CQI or a function of the values.
+    """Read recorded CQI or SINR as the state of each link in each slot.
 
-    `source` is a table or a list of them, in the order of the users. A matrix has a row per slot
-    and a column per channel, or per user if they are named so (UE0, UE1...). An array, or a .npy,
-    .npz or .mat file, holds such matrices or the whole result. Where a row of names or a column of
-    slot numbers could be data, `header` and `index` say whether it is there.
+    A link is ON where its value ≥ `threshold`, or else carries the packets that `rates` gives for
+    its value. Zeros and ones need neither.
 
-    A log has a row per report. Its `value`, `time`, `user` and `channel` columns are found by
-    their usual names, or given by name or position. A slot of length `slot` takes the latest
-    report made before its end. `start`, `where`, `users` and `with_labels` are as in
-    `read_arrivals`.
+    A *matrix* has a row per slot and a column per channel, or per user if they are named so (UE0,
+    UE1...). An array, or a .npy, .npz or .mat file, holds such matrices or the whole result. A
+    *log* has a row per report, and a slot takes the latest report made before its end. Columns are
+    found by their usual names, or are given by name or by position from 0.
 
-    A gap is an error, unless `missing="hold"` fills it with the last value, or with the first
-    where there is no earlier one. `servers` copies a wideband value to that many servers.
+    Parameters
+    ----------
+    source : path, DataFrame, ndarray or a list of them
+        Matrices or logs. A list is in the order of the users.
+    threshold : float, optional
+        The least value that is ON, in the unit of the values.
+    rates : array_like or callable, optional
+        In place of `threshold`, the packets that a link carries in a slot: a table indexed by CQI,
+        such as ``cqi_rates()``, or a function of the values, such as `sinr_rates`.
+    value : str, int or a list of them, optional
+        The column or columns of values, or the variable to take from a .npz or .mat file.
+    time : str or int, optional
+        The column of times, which are numbers or date-times.
+    user : str or int, optional
+        The column of the users' labels.
+    channel : str or int, optional
+        The column of the channels' labels.
+    slot : float, optional
+        A slot's length, in the unit of the times. For date-times that is seconds. A log needs it;
+        without it, each row is a slot.
+    start : float, str or datetime, optional
+        The time at which slot 0 begins, in the unit of the times, as in `read_arrivals`.
+    where : dict, optional
+        For some columns, the label or labels of the rows to keep, as in ``{"direction": "DL"}``.
+    users : sequence, optional
+        The labels of a log's users to keep, in order. By default all are kept, sorted by label.
+    missing : {"hold"}, optional
+        Fills a gap with the link's last value, or with its first where there is no earlier one.
+        By default a gap is an error.
+    servers : int, optional
+        The number of servers to which one wideband value is copied.
+    header : bool, optional
+        Whether the first row holds names, where it could be data.
+    index : bool, optional
+        Whether the first column holds slot numbers or times, where it could be data.
+    decimal : {".", ","}, optional
+        The decimal mark, where the file leaves it ambiguous.
+    dayfirst : bool, optional
+        Whether 01/02/2024 is in February, where the file leaves it ambiguous.
+    encoding : str, optional
+        The name of the file's codec. UTF-8, UTF-16, UTF-32 and Western text need none.
+    with_labels : bool
+        Whether to return the users' labels too.
+
+    Returns
+    -------
+    ndarray
+        Slots × users × servers: True for ON, or with `rates` the packets that each link carries.
+        With `with_labels` the result is (links, labels).
+
+    Examples
+    --------
+    User "a" reports in slots 0 and 2, and user "b" only in slot 0.
+
+    >>> import pandas as pd
+    >>> import simlib as sl
+    >>> log = pd.DataFrame({"time": [0, 0, 2], "ue": ["a", "b", "a"], "cqi": [3, 9, 12]})
+    >>> sl.read_channels(log, threshold=7, slot=1)[:, :, 0].tolist()
+    [[False, True], [False, True], [True, True]]
+    >>> sl.read_channels(log, threshold=7, slot=1, servers=4).shape
+    (3, 2, 4)
     """
     slot = None if slot is None else checks.positive("slot", slot, 1e300)
     reader = LinkReader(SimpleNamespace(**locals()))

@@ -88,14 +88,41 @@ def _warn_if_unlike(values: Floats, model: MarkovArrivals, per_user: bool) -> No
 
 
 def fit_arrivals(counts: ArrayLike, *, per_user: bool = False) -> MarkovArrivals:
-    """The two-state model with the mean and the slot-to-slot correlation of a slots x users
-    trace, and the batch size that comes closest to its variance.
+    """Fit the two-state arrival model to a trace's mean, variance and slot-to-slot correlation.
 
-    By default all users share one model, which the bound and the floor need. Two states cannot
-    hold correlation on many time scales, so real traffic often has far longer delays than its
-    fit. A warning gives the figures if the two differ in the variance or the peak of the packets
-    in 1, 4, 16... slots. Silence does not prove the model right for events that the trace is too
-    short to hold.
+    Let A be a user's packets in a slot, and ρ the correlation of A between consecutive slots::
+
+        batch              = max(round(E[A²] / E[A]), ⌈E[A]⌉)
+        p                  = E[A] / batch
+        P(active | active) = p + ρ (1 − p)
+        P(active | idle)   = p (1 − ρ)
+
+    A negative ρ is raised, if need be, to the least that such a chain can have.
+
+    Two states cannot hold correlation on many time scales, so real traffic often has far longer
+    delays than its fit. A warning gives the figures if the two differ in the variance or the peak
+    of the packets in 1, 4, 16... slots. Silence does not prove the model right for events that the
+    trace is too short to hold.
+
+    Parameters
+    ----------
+    counts : array_like of int
+        Packets, as slots × users, such as `read_arrivals` returns.
+    per_user : bool
+        Whether each user gets a batch and a chain of its own. By default all users share one
+        model, which the bound and the floor need.
+
+    Returns
+    -------
+    MarkovArrivals
+        It brings `batch` packets in an active slot and none in an idle one.
+
+    Examples
+    --------
+    >>> import simlib as sl
+    >>> model = sl.fit_arrivals([[3], [3], [0], [0]] * 25)
+    >>> model.batch, sl.Scenario(1, model, sl.IidChannels(1)).arrival_rates.round(2).tolist()
+    (3, [1.5])
     """
     values = arrival_trace("counts", counts).values.astype(float)
     fitted = zip(*map(_fit, values.T), strict=True) if per_user else _fit(values)

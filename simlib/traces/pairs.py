@@ -158,9 +158,10 @@ def read_scenario(
     Examples
     --------
     >>> import pandas as pd
+    >>> import simlib as sl
     >>> packets = pd.DataFrame({"time": [0, 1, 1], "ue": ["b", "a", "b"]})
     >>> links = pd.DataFrame({"time": [0, 0, 1], "ue": ["a", "b", "a"], "cqi": [3, 9, 12]})
-    >>> cell = read_scenario(packets, links, 1, channels={"threshold": 7}, deadline=2)
+    >>> cell = sl.read_scenario(packets, links, 1, channels={"threshold": 7}, deadline=2)
     >>> cell.arrival_rates.tolist(), cell.on_probabilities.tolist()
     ([0.5, 1.0], [0.5, 1.0])
     """
