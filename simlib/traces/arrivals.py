@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from simlib.basics import checks, limits
 from simlib.traces import layout
 from simlib.traces.logs import Log, Source, Where, check_clocks, sources, text_of
-from simlib.traces.names import NUMBERED_USER, QUALITY, Name, matches, owner, plain_name, says
+from simlib.traces.names import NUMBERED_USER, QUALITY, Name, has_role, matches, plain_name, user_of
 from simlib.traces.tables import Table, trimmed
 from simlib.traces.text import BLOCK, SPACES, WHOLE, Text
 from simlib.traces.times import Clock, Start, is_absolute, is_stamp, start_time
@@ -59,12 +59,12 @@ def _table(text: Text, names: dict[str, Name], decimal: str | None, listed: bool
     given = any(name is not None for name in names.values())
     if shaped and not matches("time", names["time"], shaped.names):
         shaped = None
-    if shaped and not text.framed and not given:
+    if shaped and not text.from_dataframe and not given:
         spaced = shaped.delimiter == SPACES and is_stamp(shaped.first[0])
         stamp = spaced and not any(map(layout.NUMBER.fullmatch, shaped.first))
         if len(trimmed(shaped.names)) < 2 or len(shaped.first) < 2 or (stamp and listed):
             shaped = None
-    if (shaped or not listed or given) and not (shaped and text.framed):
+    if (shaped or not listed or given) and not (shaped and text.from_dataframe):
         named = layout.by_names(text, {role: names[role] for role in ("time", "user")})
         # A title can hold the words "time" and "user" above a header that has no user.
         titled = shaped and named and shaped.line > named.line > 0 and not isinstance(user, int)
@@ -100,13 +100,15 @@ def _user_columns(table: Table | None, names: dict[str, Name]) -> dict[str, int]
     """Each user's column by label, if the table has one for each, such as UE0, UE1..."""
     if not table or any(names[role] is not None for role in ("user", "count", "size")):
         return {}
-    rests = {at: NUMBERED_USER.sub("", name) for at, name in enumerate(table.names) if owner(name)}
+    rests = {
+        at: NUMBERED_USER.sub("", name) for at, name in enumerate(table.names) if user_of(name)
+    }
     places = [at for at, rest in rests.items() if not plain_name(rest) or _AMOUNT.search(rest)]
     # A lone "UE1" is the title of that user's timestamps.
     lone = len(places) < 2 and not matches("time", names["time"], table.names)
     if lone or matches("user", None, table.names):
         return {}
-    found = {str(owner(table.names[at])): at for at in places}
+    found = {str(user_of(table.names[at])): at for at in places}
     if len(found) < len(places):
         raise table.error("a user has several columns; keep one each, or choose one with count=")
     return {label: found[label] for label in sorted(found, key=int)}
@@ -127,7 +129,7 @@ def _warn_of_reports(log: Log) -> None:
     """Warn if rows that count as one packet each seem to be reports of many."""
     names = log.table.names
     signs = [name for name in names if _TOTAL.search(plain_name(name))]
-    if not any(says(name, "size") for name in names):
+    if not any(has_role(name, "size") for name in names):
         signs += [name for name in names if QUALITY.search(plain_name(name)) or _RATE.search(name)]
     times = log.columns["time"][:1000]
     if "user" in log.columns:
@@ -156,34 +158,34 @@ def _packets(column: Column, numbers: Numbers, unit: float | None) -> np.ndarray
     return packets.astype(np.int32)
 
 
-def packet_table(file: Any, asked: SimpleNamespace, listed: bool = False) -> Table:
-    """The table in one file. `asked` holds the arguments of `read_arrivals`."""
-    return _table(text_of(file, asked.encoding), _names(asked), asked.decimal, listed)
+def packet_table(file: Any, args: SimpleNamespace, listed: bool = False) -> Table:
+    """The table in one file. `args` holds the arguments of `read_arrivals`."""
+    return _table(text_of(file, args.encoding), _names(args), args.decimal, listed)
 
 
-def _names(asked: SimpleNamespace) -> dict[str, Name]:
+def _names(args: SimpleNamespace) -> dict[str, Name]:
     """The columns that were asked for, once the keywords are seen to fit together."""
-    if asked.unit is not None:
-        checks.positive("unit", asked.unit, 1e300)
-    if asked.size is not None and asked.unit is None:
+    if args.unit is not None:
+        checks.positive("unit", args.unit, 1e300)
+    if args.size is not None and args.unit is None:
         raise ValueError("size= needs unit=, the size of one packet, such as unit=100 for bytes")
-    if asked.count is not None and asked.unit is not None:
+    if args.count is not None and args.unit is not None:
         raise ValueError("pass either count=, or size= with unit=, not both")
-    given = {role: getattr(asked, role) for role in ("time", "user", "count", "size")}
+    given = {role: getattr(args, role) for role in ("time", "user", "count", "size")}
     return {
         role: name if isinstance(name, str | None) else checks.integer(role, name)
         for role, name in given.items()
     }
 
 
-def read_packets(table: Table, asked: SimpleNamespace) -> Packets:
+def read_packets(table: Table, args: SimpleNamespace) -> Packets:
     """The rows of one table. It has no labels if nothing in it names a user."""
-    names, unit, users = _names(asked), asked.unit and float(asked.unit), asked.users
+    names, unit, users = _names(args), args.unit and float(args.unit), args.users
     places = {role: table.place(role, names[role]) for role in ("time", "user")}
-    log = Log(table, places | ({"time": 0} if table.delimiter == WHOLE else {}), asked.where)
+    log = Log(table, places | ({"time": 0} if table.delimiter == WHOLE else {}), args.where)
     if users is not None and places["user"] is None:
         raise table.error("users= needs a user column; name it with user=")
-    if asked.start is not None and "time" not in log.places:
+    if args.start is not None and "time" not in log.places:
         raise table.error("start= needs a time column; name it with time=")
     title = table.names[places["time"] or 0]
     if re.search("delta|interarrival|tonext|^iat", plain_name(title)):
@@ -191,15 +193,15 @@ def read_packets(table: Table, asked: SimpleNamespace) -> Packets:
             f"{title.strip()!r} in {log.name} is read as times, but seems to hold the gaps "
             "between them; pass a DataFrame with its cumsum()"
         )
-    if plain_name(title) in ("slot", "tti") and asked.slot < 1:
+    if plain_name(title) in ("slot", "tti") and args.slot < 1:
         checks.warn(f"{title.strip()!r} in {log.name} seems to count slots; if so, pass slot=1")
-    wide, numbers = _user_columns(table, names), Numbers(asked.decimal, whole=True)
+    wide, numbers = _user_columns(table, names), Numbers(args.decimal, whole=True)
     amounts = list(wide.values()) or _amounts(table, names, unit)
     titles = " ".join(table.names[at] for at in wide.values())
     if unit is None and _VOLUME.search(titles):
         raise table.error("the users' columns seem to hold sizes; pass unit=, that of one packet")
-    begin = start_time(asked.start, asked.dayfirst)
-    clock = Clock(asked.slot, begin, asked.decimal, asked.dayfirst)
+    begin = start_time(args.start, args.dayfirst)
+    clock = Clock(args.slot, begin, args.decimal, args.dayfirst)
     log.read(clock if "time" in log.places else None, amounts, lambda c: _packets(c, numbers, unit))
     if not log.columns:
         return Packets(log, [])
@@ -316,15 +318,15 @@ def read_arrivals(
     (['a', 'b'], [[3, 1], [0, 0], [0, 1]])
     """
     slot = checks.positive("slot", slot, 1e300)
-    asked = SimpleNamespace(**locals())
+    args = SimpleNamespace(**locals())
     files, listed = sources(source)
     if listed and (users is not None or user is not None):
         raise ValueError("user and users apply to one table; in a list, each file is one user")
     found: list[tuple[Packets, range]] = []  # each with its users' places
     labels: list[str] = []
     for file in files:
-        table = packet_table(file, asked, listed)
-        packets = read_packets(table, asked)
+        table = packet_table(file, args, listed)
+        packets = read_packets(table, args)
         if not packets.log.columns and not listed:
             raise table.text.error(table.line, "there are no packets below the header")
         if listed and len(packets.labels) > 1:

@@ -17,19 +17,19 @@ from simlib.traces.links import (
     ARRAYS,
     HOLD,
     RATIO,
-    Levels,
+    Quantiser,
     Rates,
-    Scale,
-    array_levels,
+    States,
+    array_states,
     hold,
     stored_arrays,
 )
 from simlib.traces.logs import Log, Source, Where, sources, text_of
-from simlib.traces.names import Name, plain_name, says
+from simlib.traces.names import Name, has_role, plain_name
 from simlib.traces.reports import Plan, channel_table, plans
 from simlib.traces.tables import Table
 from simlib.traces.text import existing_file
-from simlib.traces.timeline import Reports, latest_levels, reports_of, shared_spans
+from simlib.traces.timeline import Reports, latest_states, reports_of, shared_spans
 from simlib.traces.times import Clock, Start, start_time
 from simlib.traces.values import Column, Numbers
 
@@ -43,31 +43,35 @@ def _check_size(name: str, shape: tuple[int, ...], advice: str = "") -> None:
 
 
 def _read(
-    log: Log, plan: Plan, clock: Clock | None, scale: Scale, gaps: bool, decimal: str | None
+    log: Log, plan: Plan, clock: Clock | None, quantiser: Quantiser, gaps: bool, decimal: str | None
 ) -> None:
     table, values = log.table, [place for group in plan.values for place in group]
     title, numbers = plain_name(table.names[values[0]]), Numbers(decimal)
-    if scale.rates is not None and not callable(scale.rates) and re.search("si?nr|rs[rs]", title):
+    if (
+        quantiser.rates is not None
+        and not callable(quantiser.rates)
+        and re.search("si?nr|rs[rs]", title)
+    ):
         raise table.error("rates= is a table by CQI; for SINR in dB pass rates=sl.sinr_rates")
     name = table.names[values[0]].strip()
     lte = table.names[0].strip() == "% time" and name == "sinr"
-    if scale.decibels and (lte or re.search(r"linear|[\W_]lin\b", name.casefold())):
+    if quantiser.decibels and (lte or re.search(r"linear|[\W_]lin\b", name.casefold())):
         raise table.error(f"sinr_rates takes dB, but {name!r} is a ratio here; {RATIO}")
     other = re.search("cqi|mcs|rsrp|rsrq|rssi|dbm|pathloss", name.casefold())
-    if scale.decibels and other and not re.search("si?nr", title):
+    if quantiser.decibels and other and not re.search("si?nr", title):
         raise table.error(
             f"sinr_rates takes a SINR in dB, but {name!r} is named for another quantity; choose "
             "the SINR with value=, or for CQI pass rates=sl.cqi_rates()"
         )
 
-    def narrow(column: Column) -> Levels:
-        levels = scale(log.name, numbers(column, gaps, HOLD), "cqi" in title)
-        if not gaps and levels.min() < 0:
-            raise column.error(levels.argmin(), f'is Android\'s mark for "unavailable"{HOLD}')
-        return levels
+    def convert(column: Column) -> States:
+        states = quantiser(log.name, numbers(column, gaps, HOLD), "cqi" in title)
+        if not gaps and states.min() < 0:
+            raise column.error(states.argmin(), f'is Android\'s mark for "unavailable"{HOLD}')
+        return states
 
     log.paired = plan.paired
-    log.read(clock, values, narrow, numeric=decimal != ",")
+    log.read(clock, values, convert, numeric=decimal != ",")
     if not log.columns:
         raise table.text.error(table.line, "there are no slots below the header")
 
@@ -78,7 +82,7 @@ def _check_even(log: Log) -> None:
     steps = np.diff(times)
     step = np.median(steps[:1001]) if len(steps) else 0
     uneven = (steps <= 0.5 * step) | (steps >= 1.5 * step) | (steps <= 0)
-    if says(log.table.names[log.places["time"]], "index"):
+    if has_role(log.table.names[log.places["time"]], "index"):
         uneven &= ~((steps < 0) & (times[1:] == times.min()) & (times[:-1] == times.max()))
     if uneven.any():
         raise log.error(
@@ -103,7 +107,7 @@ def _check_plan(table: Table, plan: Plan, slot: float | None, users: Any, start:
         raise table.error("with a channel column, read one user's column at a time with value=")
 
 
-def _joined(parts: list[tuple[str, Levels]], cut: bool, servers: int | None) -> list[Levels]:
+def _joined(parts: list[tuple[str, States]], cut: bool, servers: int | None) -> list[States]:
     """The files' parts, made alike in slots and servers."""
     (name, model), slots = parts[0], min(len(part) for _, part in parts)
     for other, part in parts:
@@ -130,65 +134,65 @@ def _warn_if_cut(lengths: list[tuple[int, str]]) -> None:
 
 
 class LinkReader:
-    """Reads files one by one, and then joins them. `asked` has the arguments of `read_channels`."""
+    """Reads files one by one, and then joins them. `args` has the arguments of `read_channels`."""
 
-    def __init__(self, asked: SimpleNamespace) -> None:
-        self.asked, self.scale = asked, Scale(asked.threshold, asked.rates)
-        self.begin = start_time(asked.start, asked.dayfirst)
-        self.servers = asked.servers
-        if asked.servers is not None:
-            self.servers = checks.integer("servers", asked.servers, 1, limits.SERVERS)
-        self.gaps = asked.missing is not None
+    def __init__(self, args: SimpleNamespace) -> None:
+        self.args, self.quantiser = args, Quantiser(args.threshold, args.rates)
+        self.begin = start_time(args.start, args.dayfirst)
+        self.servers = args.servers
+        if args.servers is not None:
+            self.servers = checks.integer("servers", args.servers, 1, limits.SERVERS)
+        self.gaps = args.missing is not None
         if self.gaps:
-            checks.choice("missing", asked.missing, ["hold"])
+            checks.choice("missing", args.missing, ["hold"])
         self.logs: list[Reports] = []  # not yet laid out in slots
-        self.parts: list[tuple[str, Levels]] = []
+        self.parts: list[tuple[str, States]] = []
         self.labels: list[str] = []  # of the users in `parts`
         self.cut = True  # whether parts of unequal length are cut, or refused
 
-    def _add(self, name: str, levels: Levels, labels: Sequence[str] = ()) -> None:
-        users = levels.shape[1]
-        self.parts.append((name, levels))
+    def _add(self, name: str, states: States, labels: Sequence[str] = ()) -> None:
+        users = states.shape[1]
+        self.parts.append((name, states))
         self.labels += labels or ([Path(name).name] if users == 1 else map(str, range(users)))
 
     def read_array(self, name: str, array: Any) -> None:
         """Take in an array, which has a row for each slot."""
         choices = ("slot", "start", "where", "users", "time", "user", "channel")
-        if any(getattr(self.asked, choice) is not None for choice in choices):
+        if any(getattr(self.args, choice) is not None for choice in choices):
             raise ValueError(f"{name} holds arrays, which have no times or columns to choose")
-        self._add(name, array_levels(name, array, self.scale, self.gaps))
+        self._add(name, array_states(name, array, self.quantiser, self.gaps))
         self.cut = False
 
     def table(self, file: Any) -> Table:
         """The table in a text file or a DataFrame."""
-        asked = self.asked
-        text = text_of(file, asked.encoding)
-        return channel_table(text, asked.time, asked.value, asked.header, asked.decimal)
+        args = self.args
+        text = text_of(file, args.encoding)
+        return channel_table(text, args.time, args.value, args.header, args.decimal)
 
     def read_table(self, table: Table) -> None:
         """Take in a matrix or a log."""
-        asked, slot = self.asked, self.asked.slot
-        names = {"time": asked.time, "user": asked.user, "channel": asked.channel}
-        for plan in plans(table, names, asked.value, asked.index, slot is not None, asked.decimal):
-            _check_plan(table, plan, slot, asked.users, asked.start)
+        args, slot = self.args, self.args.slot
+        names = {"time": args.time, "user": args.user, "channel": args.channel}
+        for plan in plans(table, names, args.value, args.index, slot is not None, args.decimal):
+            _check_plan(table, plan, slot, args.users, args.start)
             at = plan.places["time"]
             # Without slot=, times only vouch for the rows, which labels such as "t0" cannot.
             timed = at is not None and (
-                slot is not None or (not asked.index and is_time("".join(table.first[at : at + 1])))
+                slot is not None or (not args.index and is_time("".join(table.first[at : at + 1])))
             )
-            log = Log(table, plan.places if timed or plan.paired else {}, asked.where)
-            clock = Clock(slot, self.begin, asked.decimal, asked.dayfirst) if timed else None
-            _read(log, plan, clock, self.scale, self.gaps, asked.decimal)
+            log = Log(table, plan.places if timed or plan.paired else {}, args.where)
+            clock = Clock(slot, self.begin, args.decimal, args.dayfirst) if timed else None
+            _read(log, plan, clock, self.quantiser, self.gaps, args.decimal)
             mixed = ["statistic"] if plain_name(table.names[plan.values[0][0]]) == "value" else []
-            log.warn_of_mixtures(asked.users is not None, "direction", "cell", "carrier", *mixed)
+            log.warn_of_mixtures(args.users is not None, "direction", "cell", "carrier", *mixed)
             if slot is not None:
-                self.logs.append(reports_of(log, plan, asked.users))
+                self.logs.append(reports_of(log, plan, args.users))
                 continue
             if timed:
                 _check_even(log)
             self.cut &= table.header is not None  # bare matrices of two lengths are likely a slip
-            levels = log.columns.pop("value")
-            self._add(log.name, levels.reshape(len(levels), len(plan.values), -1), plan.labels)
+            states = log.columns.pop("value")
+            self._add(log.name, states.reshape(len(states), len(plan.values), -1), plan.labels)
         _check_size(table.text.name, (sum(part.size for _, part in self.parts), 1, 1))
 
     def lay_out(self, spans: list[tuple[int, int]]) -> None:
@@ -198,10 +202,10 @@ class LinkReader:
         slots, name = min(lengths)
         users = sum(len(each.labels) for each in self.logs)
         shape = slots, users, self.servers or max(each.channels for each in self.logs)
-        _check_size(name, shape, f"; is slot={self.asked.slot:g} in the file's unit of time?")
+        _check_size(name, shape, f"; is slot={self.args.slot:g} in the file's unit of time?")
         _warn_if_cut(lengths)
         for (origin, _), each in pairs:
-            self._add(each.log.name, latest_levels(each, origin, slots, self.gaps), each.labels)
+            self._add(each.log.name, latest_states(each, origin, slots, self.gaps), each.labels)
 
     def links(self) -> NDArray[Any]:
         """All that was read, as slots x users x servers."""
@@ -209,8 +213,8 @@ class LinkReader:
         _warn_if_cut([(len(part), name) for name, part in self.parts])
         for name, part in self.parts:
             hold(name, part)
-        kind = np.bool_ if self.scale.rates is None else np.uint16
-        return self.scale.packets(np.concatenate(joined, axis=1, dtype=kind, casting="unsafe"))
+        kind = np.bool_ if self.quantiser.rates is None else np.uint16
+        return self.quantiser.packets(np.concatenate(joined, axis=1, dtype=kind, casting="unsafe"))
 
 
 def read_channels(

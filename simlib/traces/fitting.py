@@ -22,9 +22,9 @@ def _fit(counts: np.ndarray) -> tuple[int, list[list[float]]]:
     active, centred = mean / batch, counts - mean
     if active == 1:
         return batch, [[1.0, 0.0], [1.0, 0.0]]
-    memory = (centred[1:] * centred[:-1]).sum() / ((centred**2).sum() or 1)
-    memory = max(memory, 1 - 1 / max(active, 1 - active))  # the least that a chain can have
-    stay, enter = np.clip([active + memory * (1 - active), active * (1 - memory)], 0, 1).tolist()
+    rho = (centred[1:] * centred[:-1]).sum() / ((centred**2).sum() or 1)
+    rho = max(rho, 1 - 1 / max(active, 1 - active))  # the least that a chain can have
+    stay, enter = np.clip([active + rho * (1 - active), active * (1 - rho)], 0, 1).tolist()
     return batch, [[stay, 1 - stay], [enter, 1 - enter]]
 
 
@@ -35,25 +35,25 @@ def _variance(chains: Chains, batches: Floats, window: int) -> float:
     return float((batches**2 * chains.active * (1 - chains.active) * pairs).sum())
 
 
-def _log_chance(chains: Chains, batches: Floats, window: int, packets: float) -> float:
+def _log_tail_bound(chains: Chains, batches: Floats, window: int, packets: float) -> float:
     """Chernoff's bound on the chance that the chains bring so many packets in a window."""
     tilts = np.geomspace(1e-6, LARGEST_TILT, 120)[:, None] / batches.max()
     logs = log_mgf(chains, tilts * batches, window).sum(axis=1)
     return float((logs - tilts[:, 0] * packets).min())
 
 
-def _partings(
+def _misfits(
     counts: Floats, chains: Chains, batches: Floats, tests: int
 ) -> Iterator[tuple[bool, float, str]]:
     """Where a series differs from the chains' total by more than chance allows: whether in its
     variance, by how much, and in words."""
     slots, totals = len(counts), np.concatenate([[0], counts.cumsum()])
     bursts = slots * float((chains.active * (1 - chains.stay)).sum())
-    memory = 1 / max(1 - float(np.abs(chains.memory).max()), 1e-9)
+    relaxation = 1 / max(1 - float(np.abs(chains.memory).max()), 1e-9)
     for window in (4**power for power in range(16) if 4**power <= slots):
         sums, span = totals[window:] - totals[:-window], f"{window:,} slot{'s' * (window > 1)}"
         mean = window * float(batches @ chains.active)
-        chance = _log_chance(chains, batches, window, sums.max()) + math.log(slots * tests)
+        chance = _log_tail_bound(chains, batches, window, sums.max()) + math.log(slots * tests)
         if chance < math.log(_CHANCE):
             words = (
                 f"its busiest stretch of {span} has {sums.max():,.0f} packets, which the model "
@@ -62,7 +62,7 @@ def _partings(
             yield False, sums.max() - mean, words
         seen, expected = float(sums.var()), _variance(chains, batches, window)
         # The relative error of a variance, from few windows or from few bursts.
-        error = math.sqrt(2 * (window + memory) / slots + 6 / max(bursts, 1e-9))
+        error = math.sqrt(2 * (window + relaxation) / slots + 6 / max(bursts, 1e-9))
         gap = abs(math.log((seen + 0.25) / (expected + 0.25)))  # below that, rounding decides
         if error < 0.5 and gap > max(math.log(_LEAST_RATIO), 5 * error):
             words = f"the packets in {span} have variance {seen:,.4g}, against {expected:,.4g}"
@@ -77,7 +77,7 @@ def _warn_if_unlike(values: Floats, model: MarkovArrivals, per_user: bool) -> No
         groups |= {f"user {user} of the trace": slice(user, user + 1) for user in range(users)}
     for name, group in groups.items():
         own = Chains(chains.stay[group], chains.enter[group])
-        found = sorted(_partings(values[:, group].sum(axis=1), own, batches[group], len(groups)))
+        found = sorted(_misfits(values[:, group].sum(axis=1), own, batches[group], len(groups)))
         if worst := {in_variance: words for in_variance, _, words in found}:
             checks.warn(
                 f"the two-state model does not fit {name}: {'; '.join(reversed(worst.values()))}. "

@@ -2,7 +2,7 @@
 
 import re
 
-from simlib.traces.names import QUALITY, ROLES, Name, matches, plain_name, says
+from simlib.traces.names import QUALITY, ROLES, Name, has_role, matches, plain_name
 from simlib.traces.tables import Table, trimmed
 from simlib.traces.text import FLAG, GAP, MISSING, SPACES, WHOLE, Text, is_blank
 from simlib.traces.times import is_stamp
@@ -89,7 +89,7 @@ def _is_row(raw: list[str], last: list[str]) -> bool:
     """Whether a row is data, as the last one is."""
     cells = trimmed(raw)
     corner = cells[0].strip()
-    if not _is_datum(corner) and corner != "-" and says(corner, "index", "time"):
+    if not _is_datum(corner) and corner != "-" and has_role(corner, "index", "time"):
         numbered = cells[1:] and is_numbering(cells[1:])
         if numbered or plain_name(corner):
             return False
@@ -125,8 +125,10 @@ def _header(
         if is_blank(cells) or (delimiter == SPACES and any(map(_PROSE.fullmatch, cells))):
             continue
         named = [cell for cell in cells if plain_name(cell) and not _is_datum(cell)]
-        usual = [cell for cell in named if says(cell, *ROLES) or QUALITY.search(plain_name(cell))]
-        keyed = any(says(cell, "time", "user", "index") for cell in named)
+        usual = [
+            cell for cell in named if has_role(cell, *ROLES) or QUALITY.search(plain_name(cell))
+        ]
+        keyed = any(has_role(cell, "time", "user", "index") for cell in named)
         # A title is narrower than the rows, and a comment is a header only if it reads like one.
         fits = width - joined <= len(cells) and len(trimmed(cells)) <= len(first)
         padded = len(trimmed(cells)) == 1 < width and not re.search(r":vector|\w\[\d+\]", line)
@@ -144,16 +146,16 @@ def _header(
 
 def _is_units(cells: list[str]) -> bool:
     units = [bool(_UNIT.fullmatch(cell)) for cell in cells]
-    named = any(says(cell, "time", "user") and not _UNIT.fullmatch(cell) for cell in cells)
+    named = any(has_role(cell, "time", "user") and not _UNIT.fullmatch(cell) for cell in cells)
     return 2 * sum(units) >= len(cells) > 0 and not named and not re.search(r"\d", "".join(cells))
 
 
 def by_shape(text: Text, decimal: str | None) -> Table | None:
     """The table that starts at the first row which is like the later ones."""
     head = text.head()
-    delimiter = "," if text.framed else _delimiter(head, decimal)
+    delimiter = "," if text.from_dataframe else _delimiter(head, decimal)
     rows = [(line, cells) for line, cells in text.rows(head, delimiter) if not is_blank(cells)]
-    if text.framed:
+    if text.from_dataframe:
         return Table(text, ",", rows[0][1], 1, rows[0][0], rows[1][1]) if rows[1:] else None
     last = next((cells for _, cells in reversed(rows) if any(map(_is_datum, cells))), None)
     line, first = next((row for row in rows if last and _is_row(row[1], last)), (0, []))

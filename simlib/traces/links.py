@@ -15,7 +15,8 @@ from simlib.traces.names import natural_key
 from simlib.traces.text import BLOCK
 
 Rates = ArrayLike | Callable[[Any], ArrayLike] | None
-Levels = NDArray[np.signedinteger[Any]]  # packets that a link carries, or -1 in a gap
+# A link's state is 0 or 1 for OFF or ON, or else its CQI or its rate. It is -1 in a gap.
+States = NDArray[np.signedinteger[Any]]
 _UNAVAILABLE = (2.0**31 - 1, -(2.0**31), 2.0**63)  # what Android reports in place of a value
 _DECIBELS = (-50, 80)  # wider than any SINR that a receiver reports
 RATIO = "pass rates=lambda sinr: sl.sinr_rates(10 * np.log10(sinr))"
@@ -23,8 +24,8 @@ ARRAYS = (".npy", ".npz", ".mat")
 HOLD = '; pass missing="hold" to carry the last value over gaps'
 
 
-class Scale:
-    """Turns values into levels, by a threshold, a table or a function."""
+class Quantiser:
+    """Turns values into states, by a threshold, a table or a function."""
 
     def __init__(self, threshold: float | None, rates: Rates) -> None:
         if threshold is not None and rates is not None:
@@ -32,12 +33,12 @@ class Scale:
         self.threshold = None if threshold is None else checks.real("threshold", threshold)
         self.rates: Any = rates
         self.decibels = getattr(rates, "func", rates) is sinr_rates  # perhaps in a partial
-        self.doubted: set[str] = set()  # files that have had their warning
+        self.warned: set[str] = set()  # files that have had their warning
         if rates is not None and not callable(rates):
             self.rates = checks.whole_numbers("rates", rates, 0, limits.RATE)
             if self.rates.ndim != 1 or not self.rates.size:
                 raise ValueError(f"rates must list a rate for each CQI, got {checks.show(rates)}")
-        # With a table by CQI, levels are CQIs until `packets`, which judges the table's rounding.
+        # With a table by CQI, states are CQIs until `packets`, which judges the table's rounding.
         self.table = None if callable(rates) or np.shape(self.rates) != (16,) else self.rates
         if self.decibels:
             table = cqi_rates(**getattr(rates, "keywords", {}))
@@ -45,28 +46,28 @@ class Scale:
         if self.table is not None:
             self.rates = sinr_to_cqi if self.decibels else np.arange(16)
 
-    def packets(self, levels: NDArray[Any]) -> NDArray[Any]:
-        """Packets for the levels of slots x users x servers, which it overwrites."""
+    def packets(self, states: NDArray[Any]) -> NDArray[Any]:
+        """Packets for the states of slots x users x servers, which it overwrites."""
         if self.table is None:
-            return levels
+            return states
         # Shares need only some of the slots, drawn at random so as not to beat with a period.
-        slots = max(BLOCK // 4 // levels[0].size, 100)
-        some = np.random.default_rng(0).integers(len(levels), size=slots)
-        sample = (levels[some] if slots < len(levels) else levels).swapaxes(0, 1)
+        slots = max(BLOCK // 4 // states[0].size, 100)
+        some = np.random.default_rng(0).integers(len(states), size=slots)
+        sample = (states[some] if slots < len(states) else states).swapaxes(0, 1)
         warn_if_rounded(self.table, [np.bincount(own.ravel(), minlength=16) for own in sample])
-        table, flat = self.table.astype(levels.dtype), levels.reshape(-1)
+        table, flat = self.table.astype(states.dtype), states.reshape(-1)
         for first in range(0, flat.size, BLOCK):
             flat[first : first + BLOCK] = table.take(flat[first : first + BLOCK])
-        return flat.reshape(levels.shape)
+        return flat.reshape(states.shape)
 
-    def __call__(self, name: str, values: NDArray[Any], averaged: bool = False) -> Levels:
-        """The levels, as small integers. A CQI that is `averaged` may have a fraction."""
+    def __call__(self, name: str, values: NDArray[Any], averaged: bool = False) -> States:
+        """The states, as small integers. A CQI that is `averaged` may have a fraction."""
         known = ~(np.isnan(values) | np.isin(values, _UNAVAILABLE))
         if not known.all():
             found = self(name, values[known], averaged)
-            levels = np.full(values.shape, -1, found.dtype)
-            levels[known] = found
-            return levels
+            states = np.full(values.shape, -1, found.dtype)
+            states[known] = found
+            return states
         if self.rates is not None and values.size:
             rates = self._rates(name, values.astype(float).ravel(), averaged)
             return rates.astype(np.min_scalar_type(-int(rates.max()) - 1)).reshape(values.shape)
@@ -88,10 +89,10 @@ class Scale:
                     f"{len(self.rates) - 1}; for SINR in dB pass rates=sl.sinr_rates"
                 )
             return np.asarray(self.rates[values.astype(np.intp)])
-        if self.decibels and name not in self.doubted:
+        if self.decibels and name not in self.warned:
             odd = values[(values < _DECIBELS[0]) | (values > _DECIBELS[1])]
             if (odd := odd[np.isfinite(odd)]).size:
-                self.doubted.add(name)
+                self.warned.add(name)
                 checks.warn(
                     f"{name} holds {odd[0]:g}, which is hardly a SINR in dB. Is it a power, a mark "
                     f"for a missing value, or a ratio? For a ratio, {RATIO}"
@@ -106,9 +107,9 @@ class Scale:
         return checks.whole_numbers("the result of rates", rates, 0, limits.RATE)
 
 
-def hold(name: str, levels: Levels) -> None:
-    """Fill each link's gaps, in place, with its last level; or before the first, with that."""
-    links = levels.reshape(len(levels), -1)
+def hold(name: str, states: States) -> None:
+    """Fill each link's gaps, in place, with its last state; or before the first, with that."""
+    links = states.reshape(len(states), -1)
     step, late = max(BLOCK // 4 // links.shape[1], 1), 0
     for first in range(0, len(links), step):
         if not (waiting := np.flatnonzero(links[0] < 0)).size:
@@ -117,7 +118,7 @@ def hold(name: str, levels: Levels) -> None:
         rows = (part >= 0).argmax(axis=0)
         links[0, waiting], late = part[rows, np.arange(len(waiting))], first + int(rows.max())
     if links[0].min() < 0:
-        user, server = np.argwhere(levels[0] < 0)[0]
+        user, server = np.argwhere(states[0] < 0)[0]
         raise ValueError(f"{name} has no value at all for user {user}, channel {server}")
     if late > max(10, len(links) / 10):
         checks.warn(
@@ -180,8 +181,8 @@ def stored_arrays(file: Path, value: Any) -> Iterator[tuple[str, Any]]:
         yield f"{file}[{key!r}]" if key else str(file), values
 
 
-def array_levels(name: str, array: Any, scale: Scale, gaps: bool) -> Levels:
-    """An array's levels, as slots x users x channels."""
+def array_states(name: str, array: Any, quantiser: Quantiser, gaps: bool) -> States:
+    """An array's states, as slots x users x channels."""
     if np.iscomplexobj(array):
         raise TypeError(f"{name} holds complex gains; pass the SINR, such as snr * abs(gains) ** 2")
     if np.ma.is_masked(array):
@@ -193,10 +194,10 @@ def array_levels(name: str, array: Any, scale: Scale, gaps: bool) -> Levels:
         )
     values = values[:, None] if values.ndim == 2 else values
     step = max(BLOCK // values[0].size, 1)
-    levels = np.concatenate(
-        [scale(name, values[first : first + step]) for first in range(0, len(values), step)]
+    states = np.concatenate(
+        [quantiser(name, values[first : first + step]) for first in range(0, len(values), step)]
     )
-    if not gaps and levels.min() < 0:
-        slot = (levels.min(axis=(1, 2)) < 0).argmax()
+    if not gaps and states.min() < 0:
+        slot = (states.min(axis=(1, 2)) < 0).argmax()
         raise ValueError(f"{name} has a missing value (NaN or 2147483647) in slot {slot}{HOLD}")
-    return np.ascontiguousarray(levels)
+    return np.ascontiguousarray(states)

@@ -10,9 +10,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from simlib.basics import checks
-from simlib.traces.names import matches, natural_key, plain_name, says
+from simlib.traces.names import has_role, matches, natural_key, plain_name
 from simlib.traces.tables import Table, trimmed
-from simlib.traces.text import MISSING, SPACES, PathLike, Text, frame_text, read_text
+from simlib.traces.text import MISSING, SPACES, PathLike, Text, dataframe_text, read_text
 from simlib.traces.times import Clock, is_stamp
 from simlib.traces.values import Column, Labels, label
 
@@ -39,18 +39,18 @@ def text_of(source: Any, encoding: str | None) -> Text:
     """A file's or a DataFrame's text. An index counts if it holds what the columns lack."""
     if not isinstance(source, pd.DataFrame):
         return read_text(source, encoding)
-    if source.index.dtype.kind in "mM" and not says(str(source.index.name), "time"):
+    if source.index.dtype.kind in "mM" and not has_role(str(source.index.name), "time"):
         source = source.rename_axis("time")
     names = [str(name) for name in source.columns]
     lacking = [role for role in ("time", "user", "channel") if not matches(role, None, names)]
-    levels = [name for name in source.index.names if name and says(str(name), *lacking)]
+    levels = [name for name in source.index.names if name and has_role(str(name), *lacking)]
     # At the end, so that the columns keep their positions.
     source = source.assign(**{name: source.index.get_level_values(name) for name in levels})
     if any(kind.kind == "m" for kind in source.dtypes):
         source = source.apply(
             lambda each: each.dt.total_seconds() if each.dtype.kind == "m" else each
         )
-    return frame_text(source)
+    return dataframe_text(source)
 
 
 class Log:
@@ -138,17 +138,17 @@ class Log:
         self,
         clock: Clock | None,
         values: Sequence[int],
-        narrow: Callable[[Column], NDArray[Any]],
+        convert: Callable[[Column], NDArray[Any]],
         numeric: bool = False,
     ) -> None:
-        """Fill `columns` with times, slots, codes of labels and the narrowed `values` columns."""
+        """Fill `columns` with times, slots, codes of labels and the converted `values` columns."""
         parts: dict[str, list[NDArray[Any]]] = {}
         for block in self._blocks(values, numeric):
             found = {role: labels(block[role]) for role, labels in self.labels.items()}
             if clock:
                 found["time"], found["slot"] = clock(block["time"])
             if values:
-                found["value"] = narrow(block["value"]).reshape(-1, len(values))
+                found["value"] = convert(block["value"]).reshape(-1, len(values))
             for role, seen in self.seen.items():
                 if len(seen) < 1000:
                     seen.update(map(label, pd.unique(block[role].cells)))
@@ -239,7 +239,7 @@ class Log:
                 f"{self.name} is not UTF-8 and its labels do not look Western, so users may "
                 "be misspelt and sorted differently; pass encoding=, such as 'gbk' or 'cp1251'"
             )
-        spelled: dict[str, str] = {}
+        by_casefold: dict[str, str] = {}
         for each, cell in zip(found.codes, found.first, strict=True):
             if not each and labels:
                 skipped = (self.columns[role] == found.codes[""]).sum()
@@ -249,11 +249,11 @@ class Log:
                 )
             elif MISSING.fullmatch(each):
                 raise cell.error(0, "is missing; users=[...] skips such rows")
-            elif spelled.setdefault(each.casefold(), each) != each:
+            elif by_casefold.setdefault(each.casefold(), each) != each:
                 raise cell.error(
                     0,
-                    f"differs from {spelled[each.casefold()]!r} only in case; list both in users= "
-                    "if they are two users",
+                    f"differs from {by_casefold[each.casefold()]!r} only in case; list both in "
+                    "users= if they are two users",
                 )
         if joined := [each for each in labels if re.fullmatch(r"[\w.:]+[.:]\w+(,[\w.:]+)+", each)]:
             checks.warn(

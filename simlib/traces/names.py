@@ -45,7 +45,7 @@ def plain_name(header: str) -> str:
     return re.sub(r"[(\[].*?[)\]]|[\W_]", "", header.casefold())
 
 
-def owner(header: str) -> str | None:
+def user_of(header: str) -> str | None:
     """The label of the user that a column is named for: "3" for UE3 or "cqi ue[3]"."""
     found = NUMBERED_USER.search(header)
     return str(int(found[2])) if found else None
@@ -57,7 +57,7 @@ def natural_key(label: str) -> list[tuple[int, str]]:
     return [(int(part), part) if index % 2 else (-1, part) for index, part in enumerate(parts)]
 
 
-def says(name: str, *roles: str) -> bool:
+def has_role(name: str, *roles: str) -> bool:
     """Whether a name is usual for one of these roles."""
     plain = plain_name(name)
     return any(re.fullmatch(pattern, plain) for role in roles for pattern in _USUAL[role])

@@ -11,12 +11,12 @@ from simlib.model import Scenario
 from simlib.traces.arrivals import Packets, empty_counts, packet_table, read_arrivals, read_packets
 from simlib.traces.channels import LinkReader, read_channels
 from simlib.traces.logs import Source, sources
-from simlib.traces.names import NUMBERED_USER, natural_key, plain_name, says
+from simlib.traces.names import NUMBERED_USER, has_role, natural_key, plain_name
 from simlib.traces.tables import Table
 from simlib.traces.values import label
 
 
-def _asked(name: str, reader: Callable[..., Any], given: Any, slot: float) -> SimpleNamespace:
+def _arguments(name: str, reader: Callable[..., Any], given: Any, slot: float) -> SimpleNamespace:
     """A reader's arguments: its defaults, and the keywords that were given for it."""
     checks.instance(name, given, Mapping)
     defaults = {key: each.default for key, each in inspect.signature(reader).parameters.items()}
@@ -41,7 +41,7 @@ def _identifiers(table: Table, chosen: Any) -> dict[str, int | None]:
         return {_kind(table.names[at]): at}
     found: dict[str, int | None] = {}
     for at, name in enumerate(table.names):
-        if says(name, "user"):
+        if has_role(name, "user"):
             found.setdefault(_kind(name), at)
     return found or {_kind(m[1]): None for m in map(NUMBERED_USER.search, table.names) if m}
 
@@ -71,19 +71,19 @@ def _user_columns(tables: tuple[Table, Table], chosen: tuple[Any, Any]) -> tuple
 
 def _shared_users(packets: Packets, reader: LinkReader) -> list[str]:
     """The labels that both logs have, sorted or in the order of users=."""
-    heard = [each for reports in reader.logs for each in reports.labels]
+    reported = [each for reports in reader.logs for each in reports.labels]
     names = packets.log.name, reader.logs[0].log.name
-    if len(set(heard)) < len(heard):
-        raise ValueError(f"{names[1]} has several links for one user: {checks.show(heard)}")
-    shared = set(packets.labels) & set(heard)
+    if len(set(reported)) < len(reported):
+        raise ValueError(f"{names[1]} has several links for one user: {checks.show(reported)}")
+    shared = set(packets.labels) & set(reported)
     if not shared:
         raise ValueError(
             f"the logs have no user identifier in common: {names[0]} has "
-            f"{checks.show(packets.labels)} and {names[1]} has {checks.show(heard)}"
+            f"{checks.show(packets.labels)} and {names[1]} has {checks.show(reported)}"
         )
     for labels, lack in (
         (packets.labels, f"no link in {names[1]}"),
-        (heard, f"no packet in {names[0]}"),
+        (reported, f"no packet in {names[0]}"),
     ):
         if alone := sorted(set(labels) - shared, key=natural_key):
             checks.warn(f"left out the users that have {lack}: {', '.join(alone)}")
@@ -92,7 +92,7 @@ def _shared_users(packets: Packets, reader: LinkReader) -> list[str]:
 
 def _shared_span(packets: Packets, reader: LinkReader) -> tuple[int, int]:
     """The first and last slot that both logs cover."""
-    log, asked, spans = packets.log, reader.asked, []
+    log, args, spans = packets.log, reader.args, []
     for reports in reader.logs:
         zones = {log.zone or "no zone", reports.log.zone or "no zone"}
         if len(zones) > 1:
@@ -106,14 +106,15 @@ def _shared_span(packets: Packets, reader: LinkReader) -> tuple[int, int]:
         # Unless gaps are filled, the links are known only once every user has reported.
         first = (min if reader.gaps else max)(int(slots[0]) for slots in own)
         spans.append((first, int(reports.log.columns["slot"].max())))
-    heard = max(first for first, _ in spans), min(last for _, last in spans)
+    reported = max(first for first, _ in spans), min(last for _, last in spans)
     sent = int(log.columns["slot"].min()), int(log.columns["slot"].max())
-    first, last = max(heard[0], sent[0] if asked.start is None else 0), min(heard[1], sent[1])
+    first, last = max(reported[0], sent[0] if args.start is None else 0), min(reported[1], sent[1])
     if last < max(first, sent[0]):
         raise ValueError(
             f"the logs have no span of time in common: {log.name} covers slots {sent[0]:,} to "
-            f"{sent[1]:,} from time {asked.start or 0}, and {reader.logs[0].log.name} has every "
-            f"link from {heard[0]:,} to {heard[1]:,}; do they share a clock and a unit of time?"
+            f"{sent[1]:,} from time {args.start or 0}, and {reader.logs[0].log.name} has every "
+            f"link from {reported[0]:,} to {reported[1]:,}; do they share a clock and a unit "
+            "of time?"
         )
     return first, last
 
@@ -166,8 +167,8 @@ def read_scenario(
     ([0.5, 1.0], [0.5, 1.0])
     """
     slot = checks.positive("slot", slot, 1e300)
-    traffic = _asked("arrivals", read_arrivals, {} if arrivals is None else arrivals, slot)
-    radio = _asked("channels", read_channels, {} if channels is None else channels, slot)
+    traffic = _arguments("arrivals", read_arrivals, {} if arrivals is None else arrivals, slot)
+    radio = _arguments("channels", read_channels, {} if channels is None else channels, slot)
     for key in ("start", "users"):
         given = [vars(side)[key] for side in (traffic, radio) if vars(side)[key] is not None]
         if len({str(each) for each in given}) > 1:

@@ -8,7 +8,16 @@ import numpy as np
 
 from simlib.basics import checks
 from simlib.traces import layout
-from simlib.traces.names import QUALITY, ROLES, Name, matches, natural_key, owner, plain_name, says
+from simlib.traces.names import (
+    QUALITY,
+    ROLES,
+    Name,
+    has_role,
+    matches,
+    natural_key,
+    plain_name,
+    user_of,
+)
 from simlib.traces.tables import Table, trimmed
 from simlib.traces.text import FLAG, GAP, Text
 from simlib.traces.values import Column, Numbers
@@ -30,7 +39,7 @@ def channel_table(text: Text, time: Name, value: Any, header: Any, decimal: str 
     table = layout.by_shape(text, decimal)
     if isinstance(value, str) and not (table and matches("", value, table.names)):
         table = layout.by_names(text, {"time": time, "value": value}) or table
-    if "vectime,vecvalue" in "".join(text.head()[:1]) and not text.framed:
+    if "vectime,vecvalue" in "".join(text.head()[:1]) and not text.from_dataframe:
         raise text.error(1, "this has whole vectors in one cell; export with scavetool -F CSV-S")
     if table is None:
         raise text.error(1, "found no row of numbers")
@@ -84,7 +93,7 @@ def _values(table: Table, rest: list[int], logged: bool) -> list[int]:
     if rest and all(map(layout.NUMBER.fullmatch, names.values())):
         return rest
     quality = {at: found for at in rest if (found := QUALITY.search(plain_name(names[at])))}
-    known = [at for at in rest if says(names[at], *ROLES) and len(names[at].strip()) > 1]
+    known = [at for at in rest if has_role(names[at], *ROLES) and len(names[at].strip()) > 1]
     if len(rest) == 1 and re.search("rate|mcs", plain_name(names[rest[0]])):
         return rest
     unknown = [at for at in rest if at in quality or at not in known]
@@ -131,7 +140,7 @@ def plans(
                 "index=True or False to say whether the first column is one"
             )
         values = values or list(range(0, width, 2))
-        labels = {at: owner(header[at]) or header[at].strip() for at in values}
+        labels = {at: user_of(header[at]) or header[at].strip() for at in values}
         _warn_if_mixed(table, values, len({*labels.values()}) < len(values))
         return [Plan({"time": at}, [[at + 1]], [labels[at]], True) for at in values]
     # A column that is said to be data has no other role.
@@ -147,14 +156,14 @@ def plans(
         if not rest and names["channel"] is None and places["channel"] is not None:
             return [Plan(places | {"channel": None}, [[places["channel"]]])]  # "time, channel"
         if table.header:
-            rest = [at for at in rest if at in data or not says(header[at], "index", "date")]
+            rest = [at for at in rest if at in data or not has_role(header[at], "index", "date")]
             sample = _sample(table, rest) if rest else []
             pairs = list(zip(rest, sample, strict=True))
             rest = [at for at, column in pairs if not _is_notes(column)]
             # Beside numbers, True and False are notes. Alone, they are ON and OFF.
             rest = rest or [at for at, column in pairs if any(map(FLAG.fullmatch, column.cells))]
             logged = places["user"] is not None or places["channel"] is not None or timed
-            kept = [0] if index is False and says(header[0], *ROLES) else []
+            kept = [0] if index is False and has_role(header[0], *ROLES) else []
             others = [at for at in rest if at not in kept]
             rest = kept + (_values(table, others, logged) if others or not kept else [])
         values = rest
@@ -170,7 +179,7 @@ def plans(
         raise table.error("no column is left for the channel; name it with value=")
     if value is None:
         _warn_if_mixed(table, values)
-    owners = {at: int(found) for at in values if (found := owner(header[at]))}
+    owners = {at: int(found) for at in values if (found := user_of(header[at]))}
     if len(owners) < len(values) or places["user"] is not None:
         return [Plan(places, [values])]
     groups = [[at for at in values if owners[at] == each] for each in sorted({*owners.values()})]

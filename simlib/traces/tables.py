@@ -10,8 +10,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from simlib.basics import checks
-from simlib.traces.names import Name, matches, natural_key, says
-from simlib.traces.text import SPACES, WHOLE, Text, is_blank, tally
+from simlib.traces.names import Name, has_role, matches, natural_key
+from simlib.traces.text import SPACES, WHOLE, Text, count_char, is_blank
 from simlib.traces.times import is_stamp
 
 Block = tuple[NDArray[Any], NDArray[Any]]  # line numbers, and cells as rows x columns
@@ -64,13 +64,13 @@ class Table(NamedTuple):
         """The cells of these columns, as text. With `numeric`, plain numbers come as floats."""
         before = 0
         for block in self.text.blocks():
-            lines = tally(block)
+            lines = count_char(block)
             skip = min(max(self.skip - before, 0), lines)
             block = block.split("\n", skip)[-1]
             if block:
                 cells = _regular_columns(self, block, places, numeric)
                 if cells is None:
-                    yield _judged_columns(self, block, places, before + skip)
+                    yield _irregular_columns(self, block, places, before + skip)
                 else:
                     yield np.arange(before + skip + 1, before + lines + 1), cells
             before += lines
@@ -105,7 +105,7 @@ def _regular_columns(
         if any(mark in block for mark in ',;"'):
             return None
         delimiter = "\t"
-    count, lines = _fields(data, delimiter), tally(block)
+    count, lines = _fields(data, delimiter), count_char(block)
     if count is None or count <= max(places) or "".join(names[count:]).strip():
         return None
     if count > len(names) and block.count(delimiter * (count - len(names)) + "\n") < lines:
@@ -140,7 +140,7 @@ def _regular_columns(
     return np.asarray(cells)
 
 
-def _judged_columns(table: Table, block: str, places: list[int], before: int) -> Block:
+def _irregular_columns(table: Table, block: str, places: list[int], before: int) -> Block:
     """The cells row by row, without blank rows, comments and the headers of joined files."""
     lines, rows, width, key = [], [], len(table.names), places[0]
     title = [name.strip("#% ") for name in trimmed(table.names)]
@@ -160,13 +160,13 @@ def _judged_columns(table: Table, block: str, places: list[int], before: int) ->
             ]:
                 continue
             if len(fields) != width:
-                fields = _fitted(table, line, fields, max(places))
+                fields = _mended_row(table, line, fields, max(places))
         lines.append(line)
         rows.append([fields[place] for place in places])
     return np.array(lines, np.int64), np.array(rows, object).reshape(len(lines), len(places))
 
 
-def _fitted(table: Table, line: int, fields: list[str], needed: int) -> list[str]:
+def _mended_row(table: Table, line: int, fields: list[str], needed: int) -> list[str]:
     """A row that is not as wide as the header, made so if that is safe."""
     names, spaced = table.names, table.delimiter == SPACES
     extra = len(fields) - len(names)
@@ -175,7 +175,7 @@ def _fitted(table: Table, line: int, fields: list[str], needed: int) -> list[str
         return [*fields[:at], " ".join(fields[at : at + extra + 1]), *fields[at + extra + 1 :]]
     short = len(fields) <= needed or (spaced and extra < 0)
     if short or "".join(fields[len(names) :]).strip():
-        kind = "fields" if any(says(name, "time") for name in names) else "values"
+        kind = "fields" if any(has_role(name, "time") for name in names) else "values"
         cause = f"it has {len(fields)} {kind}, but {len(names)} are expected: {checks.show(fields)}"
         if extra > 0 and any(name.strip().startswith("ip.") for name in names):
             cause += "; have tshark write one address a field, with -E occurrence=f"

@@ -29,8 +29,8 @@ MISSING = re.compile(r"|nan|n/?a|null|none|-?inf|#N/A|#[A-Z/0]+[!?]|#{4,}", re.I
 GAP = re.compile(rf"{MISSING.pattern}|-nan|[-\u2013\u2014?]{{1,2}}", re.IGNORECASE)
 FLAG = re.compile(r"\s*(true|false)\s*", re.IGNORECASE)
 
-_PACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"\xfd7zXZ": lzma, b"BZh": bz2}
-_MARKS = (
+_COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"\xfd7zXZ": lzma, b"BZh": bz2}
+_BOMS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -39,7 +39,7 @@ _MARKS = (
 _BINARY = {
     b"PK\x03\x04": "a spreadsheet or zip archive; save it as CSV",
     b"\xd0\xcf\x11\xe0": "a spreadsheet; save it as CSV",
-    **dict.fromkeys(_PACKERS, "compressed twice; unpack it first"),
+    **dict.fromkeys(_COMPRESSIONS, "compressed twice; unpack it first"),
     b"\x28\xb5\x2f\xfd": "a Zstandard archive; unpack it first",
     b"MATLAB 5.0 MAT": "a MATLAB file, which read_channels takes if its name ends in .mat",
     b"\xd4\xc3\xb2\xa1": "a packet capture; export it from Wireshark as CSV",
@@ -53,7 +53,7 @@ class Text(NamedTuple):
     name: str
     blocks: Callable[[], Iterator[str]]
     foreign: bool = False  # read as Western, but it does not look so
-    framed: bool = False  # a DataFrame, so it is known to be commas under one header
+    from_dataframe: bool = False  # a DataFrame, so it is known to be commas under one header
 
     def error(self, line: int, cause: str) -> ValueError:
         """An error that names the file, the line and the cause."""
@@ -81,7 +81,7 @@ class Text(NamedTuple):
             raise self.error(before + reader.line_num, f"{error}; is a quote left open?") from None
 
 
-def tally(block: str, mark: str = "\n") -> int:
+def count_char(block: str, mark: str = "\n") -> int:
     """How often an ASCII character occurs. Several times as fast as str.count."""
     return int(np.count_nonzero(np.frombuffer(block.encode(), np.uint8) == ord(mark)))
 
@@ -99,31 +99,31 @@ def existing_file(path: PathLike) -> Path:
     return file
 
 
-def _packer(file: Path) -> Any:
+def _opener(file: Path) -> Any:
     """The module that opens this file, by its first bytes."""
     with file.open("rb") as stream:
         head = stream.read(5)
-    return next((module for mark, module in _PACKERS.items() if head.startswith(mark)), io)
+    return next((module for mark, module in _COMPRESSIONS.items() if head.startswith(mark)), io)
 
 
 def _bytes(file: Path) -> Iterator[bytes]:
-    packer = _packer(file)
+    opener = _opener(file)
     try:
-        with packer.open(file, "rb") as stream:
+        with opener.open(file, "rb") as stream:
             while block := stream.read(BLOCK):
                 if stream.tell() > limits.FILE_BYTES:
                     raise ValueError(f"{file} unpacks to over {limits.FILE_BYTES:,} bytes")
                 yield block
     except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
-        raise ValueError(f"{file} is a damaged {packer.__name__} file: {error}") from None
+        raise ValueError(f"{file} is a damaged {opener.__name__} file: {error}") from None
 
 
-def _flaw(file: Path, encoding: str) -> int | None:
-    """The first line that is not in this encoding."""
+def _undecodable_line(file: Path, encoding: str) -> int | None:
+    """The number of the first line that is not in this encoding."""
     decoder, line = codecs.getincrementaldecoder(encoding)(), 1
     try:
         for block in _bytes(file):
-            line += tally(decoder.decode(block))
+            line += count_char(decoder.decode(block))
         decoder.decode(b"", final=True)
     except UnicodeDecodeError as error:
         return line + error.object[: error.start].decode(encoding, "replace").count("\n")
@@ -136,11 +136,11 @@ def _encoding(file: Path, encoding: str | None) -> tuple[str, bool]:
     for mark, kind in _BINARY.items():
         if sample.startswith(mark):
             raise ValueError(f"{file} is not a text file: it looks like {kind}")
-    encoding = encoding or next((code for mark, code in _MARKS if sample.startswith(mark)), None)
+    encoding = encoding or next((code for mark, code in _BOMS if sample.startswith(mark)), None)
     if encoding is None and 4 * sample.count(0) > len(sample):
         encoding = "utf-16-le" if sample[1::2].count(0) > sample[::2].count(0) else "utf-16-be"
     try:
-        line = _flaw(file, encoding or "utf-8")
+        line = _undecodable_line(file, encoding or "utf-8")
     except LookupError:
         raise ValueError(f"encoding must be the name of a codec, got {encoding!r}") from None
     if line is None:
@@ -155,12 +155,12 @@ def _encoding(file: Path, encoding: str | None) -> tuple[str, bool]:
     if encoding or sound >= 2 * lost:  # UTF-8, with a flaw
         raise ValueError(f"{file}, line {line}: it is not valid {encoding or 'utf-8'}")
     # Digits are the same in every legacy code page, and distinct labels stay distinct.
-    return "latin-1" if _flaw(file, "cp1252") else "cp1252", foreign
+    return "latin-1" if _undecodable_line(file, "cp1252") else "cp1252", foreign
 
 
 def _block(stream: IO[str]) -> str:
     block = stream.read(BLOCK) + stream.readline(16 * BLOCK)
-    if '"' in block and tally(block, '"') % 2:  # a quoted cell may run over several lines
+    if '"' in block and count_char(block, '"') % 2:  # a quoted cell may run over several lines
         for _ in range(100):
             block += (line := stream.readline(BLOCK))
             if line.count('"') % 2:
@@ -175,7 +175,7 @@ def read_text(path: PathLike, encoding: str | None = None) -> Text:
 
     def blocks() -> Iterator[str]:
         line = 1
-        with io.TextIOWrapper(_packer(file).open(file, "rb"), codec) as stream:
+        with io.TextIOWrapper(_opener(file).open(file, "rb"), codec) as stream:
             while block := _block(stream).rstrip("\x1a"):
                 if not block.endswith("\n") and stream.read(1):
                     raise text.error(line + block.count("\n"), "it is too long for a table's row")
@@ -185,14 +185,14 @@ def read_text(path: PathLike, encoding: str | None = None) -> Text:
                 if "\0" in block:
                     line += block.count("\n", 0, block.index("\0"))
                     raise text.error(line, "it holds a NUL byte, so it is damaged or not text")
-                line += tally(block)
+                line += count_char(block)
                 yield block if block.endswith("\n") else block + "\n"
 
     text = Text(str(file), blocks, foreign)
     return text
 
 
-def frame_text(frame: pd.DataFrame) -> Text:
+def dataframe_text(frame: pd.DataFrame) -> Text:
     """A DataFrame's columns, as the CSV file that it would make."""
     if frame.columns.nlevels > 1:
         raise ValueError("the table has several levels of column names; keep one")
@@ -205,7 +205,7 @@ def frame_text(frame: pd.DataFrame) -> Text:
             part = frame.iloc[first : first + step].astype(flags)
             yield part.to_csv(index=False, header=not first, na_rep=gap, lineterminator="\n")
 
-    return Text("the table", blocks, framed=True)
+    return Text("the table", blocks, from_dataframe=True)
 
 
 def _failed(fields: list[str]) -> bool:

@@ -1,4 +1,4 @@
-"""From a log's reports, each made at its own time, to the level of each link in each slot."""
+"""From a log's reports, each made at its own time, to the state of each link in each slot."""
 
 from collections.abc import Container, Sequence
 from pathlib import Path
@@ -8,9 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from simlib.basics import checks, limits
-from simlib.traces.links import (
-    Levels,
-)
+from simlib.traces.links import States
 from simlib.traces.logs import Log, check_clocks
 from simlib.traces.reports import Plan
 from simlib.traces.text import BLOCK
@@ -85,12 +83,12 @@ def shared_spans(logs: list[Log], slot: float, start: Start) -> list[tuple[int, 
     return [(0, end) for _, end in spans]
 
 
-def latest_levels(reports: Reports, origin: int, slots: int, gaps: bool) -> Levels:
+def latest_states(reports: Reports, origin: int, slots: int, gaps: bool) -> States:
     """The latest report of each link in each slot, and -1 where there is none."""
     log, columns = reports.log, reports.log.columns
     times, values = columns.pop("time"), columns["value"]
     order = np.argsort(times, kind="stable") if (times[1:] < times[:-1]).any() else None
-    levels = np.full((slots, len(reports.labels), reports.channels), -1, values.dtype)
+    states = np.full((slots, len(reports.labels), reports.channels), -1, values.dtype)
     # A row's values are consecutive links, from the one that its user and channel name.
     width = values.shape[1]
     for first in range(0, len(times), step := max(BLOCK // 8 // width, 1)):
@@ -99,9 +97,9 @@ def latest_levels(reports: Reports, origin: int, slots: int, gaps: bool) -> Leve
         user, channel = (columns[k][rows] if k in columns else 0 for k in ("user", "channel"))
         cells = (slot * len(reports.labels) + user) * reports.channels + channel * width
         used = ((slot < slots) & (user >= 0) & (channel >= 0))[:, None] & (values[rows] >= 0)
-        levels.ravel()[(cells[:, None] + np.arange(width))[used]] = values[rows][used]
-    if not gaps and levels[0].min() < 0:
-        user = int(levels[0].min(axis=1).argmin())
+        states.ravel()[(cells[:, None] + np.arange(width))[used]] = values[rows][used]
+    if not gaps and states[0].min() < 0:
+        user = int(states[0].min(axis=1).argmin())
         own = np.flatnonzero(columns["user"] == user) if "user" in columns else range(len(times))
         if not len(own):
             raise ValueError(f"{log.name} has no report for entry {user} of users=")
@@ -112,7 +110,7 @@ def latest_levels(reports: Reports, origin: int, slots: int, gaps: bool) -> Leve
         )
     for label, reported in zip(reports.labels, reports.slots(), strict=True):
         _warn_of_silence(f"user {label} in {log.name}", reported - origin, slots)
-    return levels
+    return states
 
 
 def _warn_of_silence(who: str, reported: NDArray[Any], slots: int) -> None:

@@ -103,7 +103,7 @@ class Clock:
             )
 
     def _numbers(self, column: Column) -> tuple[NDArray[Any], Counts]:
-        cells, slot, start = self.numbers.spelled(column), self.slot, float(self.start)
+        cells, slot, start = self.numbers.normalised(column), self.slot, float(self.start)
         times = floats(column, cells)
         position = (times - start) / slot
         if not (np.abs(position) < 2**62).all():

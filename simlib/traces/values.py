@@ -71,7 +71,7 @@ class Numbers:
         self.decimal = None if decimal is None else checks.choice("decimal", decimal, ".,")
         self.whole = whole
 
-    def spelled(self, column: Column) -> NDArray[Any]:
+    def normalised(self, column: Column) -> NDArray[Any]:
         """The cells as Python writes numbers."""
         joined = "\n".join(column.cells.tolist())
         marked = "," in joined or "'" in joined or re.search(r" (?<=\d )\d", joined)
@@ -102,7 +102,7 @@ class Numbers:
 
     def __call__(self, column: Column, gaps: bool = False, advice: str = "") -> Floats:
         """The numbers. With `gaps`, a cell such as "-" is NaN; without, it is an error."""
-        cells = self.spelled(column) if column.cells.dtype == object else column.cells
+        cells = self.normalised(column) if column.cells.dtype == object else column.cells
         return floats(column, cells, gaps, advice)
 
 
