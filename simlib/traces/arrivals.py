@@ -12,11 +12,19 @@ from numpy.typing import NDArray
 
 from simlib.basics import checks, limits
 from simlib.traces import layout
-from simlib.traces.logs import Log, Source, Where, check_clocks, sources, text_of
-from simlib.traces.names import NUMBERED_USER, QUALITY, Name, has_role, matches, plain_name, user_of
+from simlib.traces.logs import Log, Source, Where, is_absolute, sources, text_of
+from simlib.traces.names import (
+    NUMBERED_USER,
+    Name,
+    has_role,
+    matches,
+    plain_name,
+    quality_in,
+    user_of,
+)
 from simlib.traces.tables import Table, trimmed
 from simlib.traces.text import BLOCK, SPACES, WHOLE, Text
-from simlib.traces.times import Clock, Start, is_absolute, is_stamp, start_time
+from simlib.traces.times import Clock, Start, is_stamp, start_time
 from simlib.traces.values import Column, Numbers
 
 _TOTAL = re.compile(r"(pkts|packets|pdus)(?!ize|eq)")
@@ -130,7 +138,7 @@ def _warn_of_reports(log: Log) -> None:
     names = log.table.names
     signs = [name for name in names if _TOTAL.search(plain_name(name))]
     if not any(has_role(name, "size") for name in names):
-        signs += [name for name in names if QUALITY.search(plain_name(name)) or _RATE.search(name)]
+        signs += [name for name in names if quality_in(name) or _RATE.search(name)]
     times = log.columns["time"][:1000]
     if "user" in log.columns:
         times = times[log.columns["user"][:1000] == log.columns["user"][0]]
@@ -178,8 +186,11 @@ def _names(args: SimpleNamespace) -> dict[str, Name]:
     }
 
 
-def read_packets(table: Table, args: SimpleNamespace) -> Packets:
-    """The rows of one table. It has no labels if nothing in it names a user."""
+def read_packets(table: Table, args: SimpleNamespace, listed: bool = False) -> Packets:
+    """The rows of one table. It has no labels if nothing in it names a user.
+
+    Only a file that is `listed` among others may be empty: its user has no packets.
+    """
     names, unit, users = _names(args), args.unit and float(args.unit), args.users
     places = {role: table.place(role, names[role]) for role in ("time", "user")}
     log = Log(table, places | ({"time": 0} if table.delimiter == WHOLE else {}), args.where)
@@ -204,6 +215,8 @@ def read_packets(table: Table, args: SimpleNamespace) -> Packets:
     clock = Clock(args.slot, begin, args.decimal, args.dayfirst)
     log.read(clock if "time" in log.places else None, amounts, lambda c: _packets(c, numbers, unit))
     if not log.columns:
+        if not listed:
+            raise table.text.error(table.line, "there are no packets below the header")
         return Packets(log, [])
     if "slot" not in log.columns:
         log.columns["slot"] = np.arange(len(log.columns["value"]))
@@ -227,20 +240,6 @@ def empty_counts(latest: Log, shape: tuple[int, int], slot: float) -> NDArray[np
             f"{limits.ARRIVAL_TRACE_CELLS:,} cells; is slot={slot:g} in the file's unit of time?",
         )
     return np.zeros(shape, np.int64)
-
-
-def _origin(logs: list[Log], slot: float, start: Any) -> int:
-    """The slot that becomes slot 0."""
-    check_clocks(logs)
-    earliest = min(logs, key=lambda log: log.columns["slot"].min())
-    first = int(earliest.columns["slot"].min())
-    last = max(int(log.columns["slot"].max()) for log in logs)
-    if start is None and is_absolute(logs[0].name, logs[0].stamped, first, last, slot):
-        return first
-    if first < 0:
-        cause = f"is before the start, {start or 0}; pass an earlier start="
-        raise earliest.error(earliest.columns["slot"].argmin(), cause)
-    return 0
 
 
 def read_arrivals(
@@ -326,9 +325,7 @@ def read_arrivals(
     labels: list[str] = []
     for file in files:
         table = packet_table(file, args, listed)
-        packets = read_packets(table, args)
-        if not packets.log.columns and not listed:
-            raise table.text.error(table.line, "there are no packets below the header")
+        packets = read_packets(table, args, listed)
         if listed and len(packets.labels) > 1:
             raise table.error(
                 f"each file in a list is one user, but this has {checks.show(packets.labels)}; "
@@ -342,10 +339,13 @@ def read_arrivals(
     if not found:
         raise ValueError(f"source holds no packets: {checks.show(labels)}")
     logs = [packets.log for packets, _ in found]
-    origin = _origin(logs, slot, start)
-    latest = max(logs, key=lambda log: log.columns["slot"].max())
-    slots = int(latest.columns["slot"].max()) - origin + 1
-    counts = empty_counts(latest, (slots, len(labels)), slot)
+    earliest = min(logs, key=lambda log: log.span()[0])
+    latest = max(logs, key=lambda log: log.span()[1])
+    first, last = earliest.span()[0], latest.span()[1]
+    origin = first if is_absolute(logs, first, last, slot, start) else 0
+    if first < origin:
+        raise earliest.too_early(start)
+    counts = empty_counts(latest, (last - origin + 1, len(labels)), slot)
     for packets, places in found:
         packets.add_to(counts, places, origin)
     return (counts, labels) if with_labels else counts

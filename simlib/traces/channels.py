@@ -42,19 +42,13 @@ def _check_size(name: str, shape: tuple[int, ...], advice: str = "") -> None:
         )
 
 
-def _read(
-    log: Log, plan: Plan, clock: Clock | None, quantiser: Quantiser, gaps: bool, decimal: str | None
-) -> None:
-    table, values = log.table, [place for group in plan.values for place in group]
-    title, numbers = plain_name(table.names[values[0]]), Numbers(decimal)
-    if (
-        quantiser.rates is not None
-        and not callable(quantiser.rates)
-        and re.search("si?nr|rs[rs]", title)
-    ):
+def _check_quantity(table: Table, place: int, quantiser: Quantiser) -> None:
+    """Refuse a column whose name says that it holds another quantity than rates= takes."""
+    name = table.names[place].strip()
+    title, by_cqi = plain_name(name), quantiser.rates is not None and not callable(quantiser.rates)
+    if by_cqi and re.search("si?nr|rs[rs]", title):
         raise table.error("rates= is a table by CQI; for SINR in dB pass rates=sl.sinr_rates")
-    name = table.names[values[0]].strip()
-    lte = table.names[0].strip() == "% time" and name == "sinr"
+    lte = table.names[0].strip() == "% time" and name == "sinr"  # ns-3's LTE module writes ratios
     if quantiser.decibels and (lte or re.search(r"linear|[\W_]lin\b", name.casefold())):
         raise table.error(f"sinr_rates takes dB, but {name!r} is a ratio here; {RATIO}")
     other = re.search("cqi|mcs|rsrp|rsrq|rssi|dbm|pathloss", name.casefold())
@@ -63,17 +57,6 @@ def _read(
             f"sinr_rates takes a SINR in dB, but {name!r} is named for another quantity; choose "
             "the SINR with value=, or for CQI pass rates=sl.cqi_rates()"
         )
-
-    def convert(column: Column) -> States:
-        states = quantiser(log.name, numbers(column, gaps, HOLD), "cqi" in title)
-        if not gaps and states.min() < 0:
-            raise column.error(states.argmin(), f'is Android\'s mark for "unavailable"{HOLD}')
-        return states
-
-    log.paired = plan.paired
-    log.read(clock, values, convert, numeric=decimal != ",")
-    if not log.columns:
-        raise table.text.error(table.line, "there are no slots below the header")
 
 
 def _check_even(log: Log) -> None:
@@ -169,6 +152,27 @@ class LinkReader:
         text = text_of(file, args.encoding)
         return channel_table(text, args.time, args.value, args.header, args.decimal)
 
+    def _read_log(self, table: Table, plan: Plan, timed: bool) -> Log:
+        """The rows of a table, with their values as states."""
+        args, values = self.args, [place for group in plan.values for place in group]
+        log = Log(table, plan.places if timed or plan.paired else {}, args.where, plan.paired)
+        clock = Clock(args.slot, self.begin, args.decimal, args.dayfirst) if timed else None
+        title, numbers = plain_name(table.names[values[0]]), Numbers(args.decimal)
+        _check_quantity(table, values[0], self.quantiser)
+
+        def convert(column: Column) -> States:
+            states = self.quantiser(log.name, numbers(column, self.gaps, HOLD), "cqi" in title)
+            if not self.gaps and states.min() < 0:
+                raise column.error(states.argmin(), f'is Android\'s mark for "unavailable"{HOLD}')
+            return states
+
+        log.read(clock, values, convert, numeric=args.decimal != ",")
+        if not log.columns:
+            raise table.text.error(table.line, "there are no slots below the header")
+        mixed = ["statistic"] if title == "value" else []
+        log.warn_of_mixtures(args.users is not None, "direction", "cell", "carrier", *mixed)
+        return log
+
     def read_table(self, table: Table) -> None:
         """Take in a matrix or a log."""
         args, slot = self.args, self.args.slot
@@ -180,11 +184,7 @@ class LinkReader:
             timed = at is not None and (
                 slot is not None or (not args.index and is_time("".join(table.first[at : at + 1])))
             )
-            log = Log(table, plan.places if timed or plan.paired else {}, args.where)
-            clock = Clock(slot, self.begin, args.decimal, args.dayfirst) if timed else None
-            _read(log, plan, clock, self.quantiser, self.gaps, args.decimal)
-            mixed = ["statistic"] if plain_name(table.names[plan.values[0][0]]) == "value" else []
-            log.warn_of_mixtures(args.users is not None, "direction", "cell", "carrier", *mixed)
+            log = self._read_log(table, plan, timed)
             if slot is not None:
                 self.logs.append(reports_of(log, plan, args.users))
                 continue

@@ -2,7 +2,7 @@
 
 import re
 
-from simlib.traces.names import QUALITY, ROLES, Name, has_role, matches, plain_name
+from simlib.traces.names import ROLES, Name, has_role, matches, plain_name, quality_in
 from simlib.traces.tables import Table, trimmed
 from simlib.traces.text import FLAG, GAP, MISSING, SPACES, WHOLE, Text, is_blank
 from simlib.traces.times import is_stamp
@@ -125,9 +125,7 @@ def _header(
         if is_blank(cells) or (delimiter == SPACES and any(map(_PROSE.fullmatch, cells))):
             continue
         named = [cell for cell in cells if plain_name(cell) and not _is_datum(cell)]
-        usual = [
-            cell for cell in named if has_role(cell, *ROLES) or QUALITY.search(plain_name(cell))
-        ]
+        usual = [cell for cell in named if has_role(cell, *ROLES) or quality_in(cell)]
         keyed = any(has_role(cell, "time", "user", "index") for cell in named)
         # A title is narrower than the rows, and a comment is a header only if it reads like one.
         fits = width - joined <= len(cells) and len(trimmed(cells)) <= len(first)

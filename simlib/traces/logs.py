@@ -13,12 +13,14 @@ from simlib.basics import checks
 from simlib.traces.names import has_role, matches, natural_key, plain_name
 from simlib.traces.tables import Table, trimmed
 from simlib.traces.text import MISSING, SPACES, PathLike, Text, dataframe_text, read_text
-from simlib.traces.times import Clock, is_stamp
+from simlib.traces.times import Clock, Start, is_stamp
 from simlib.traces.values import Column, Labels, label
 
 Source = PathLike | pd.DataFrame
 Where = Mapping[str | int, Any] | None
 _DIRECTION = re.compile(r"[du]l|(down|up)link", re.IGNORECASE)
+_LONGEST_LEAD = 10**6  # empty slots
+_EPOCH = 10**9
 
 
 def sources(source: Any) -> tuple[list[Any], bool]:
@@ -56,11 +58,13 @@ def text_of(source: Any, encoding: str | None) -> Text:
 class Log:
     """The rows of a table that pass `where`. `places` has the time, user and channel columns."""
 
-    def __init__(self, table: Table, places: dict[str, int | None], where: Where) -> None:
+    def __init__(
+        self, table: Table, places: dict[str, int | None], where: Where, paired: bool = False
+    ) -> None:
         self.table, self.name = table, table.text.name
         self.places = {role: place for role, place in places.items() if place is not None}
         self.filters: dict[int, set[str]] = {}
-        self.paired = False  # whether rows without a time are padding
+        self.paired = paired  # whether rows without a time are padding
         self.stamped, self.zone = False, "UTC"
         self.columns: dict[str, NDArray[Any]] = {}
         # Columns that tell of a mistake if they hold more than one label.
@@ -78,7 +82,7 @@ class Log:
             usual = name in self.watched and not matches("", name, table.names)
             at = self.watched[str(name)] if usual else table.place("where", name)
             several = isinstance(wanted, Iterable) and not isinstance(wanted, str)
-            self.filters[at or 0] = {label(each) for each in (wanted if several else [wanted])}
+            self.filters[at or 0] = set(map(label, wanted if several else [wanted]))
         taken = {*self.filters, *self.places.values()}
         self.watched = {role: at for role, at in self.watched.items() if at not in taken}
         if "user" not in self.places or not re.search("de?st", self._title("user")):
@@ -187,6 +191,15 @@ class Log:
             row -= len(block["time"].cells)
         return ValueError(f"{self.name} changed while it was read")
 
+    def span(self) -> tuple[int, int]:
+        """The earliest and the latest slot of the rows."""
+        return int(self.columns["slot"].min()), int(self.columns["slot"].max())
+
+    def too_early(self, start: Start) -> ValueError:
+        """The error for a log whose earliest row is before slot 0."""
+        cause = f"is before the start, {start or 0}; pass an earlier start="
+        return self.error(self.columns["slot"].argmin(), cause)
+
     def warn_of_mixtures(self, chosen: bool, *roles: str) -> None:
         """Warn of rows that probably do not belong together. `chosen`: users= was given."""
         users = set(self.labels["user"].codes) if "user" in self.labels else set()
@@ -262,8 +275,21 @@ class Log:
             )
 
 
-def check_clocks(logs: list[Log]) -> None:
-    """Logs that are read together must all have numbers for times, or all date-times."""
+def is_absolute(logs: list[Log], first: int, last: int, slot: float, start: Start) -> bool:
+    """Whether times count from long ago, so that slot 0 is the slot `first` and not time 0.
+
+    Logs that are read together must all have numbers for times, or all date-times.
+    """
+    name, stamped = logs[0].name, logs[0].stamped
     for log in logs:
-        if log.stamped != logs[0].stamped:
-            raise log.error(0, f"is not the kind of time that {logs[0].name} has")
+        if log.stamped != stamped:
+            raise log.error(0, f"is not the kind of time that {name} has")
+    if start is not None:
+        return False
+    # These are the day numbers of the years 2000 to 2099, over less than a month.
+    if not stamped and 36_526 < first * slot <= last * slot < min(73_050, first * slot + 31):
+        checks.warn(
+            f"the times in {name} could be a spreadsheet's day numbers, which "
+            "need slot= in days; pass start= to confirm that slot is in the file's unit"
+        )
+    return stamped or first > _LONGEST_LEAD or first * slot >= _EPOCH

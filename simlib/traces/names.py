@@ -37,7 +37,6 @@ _USUAL = {
 }
 ROLES = tuple(_USUAL)
 NUMBERED_USER = re.compile(r"(?<![a-z])(ue|user|imsi|rnti)[\W_]*(\d+)", re.IGNORECASE)
-QUALITY = re.compile(r"cqi|sinr|snr|rsrp|rsrq|rssi|^(vec)?value$")
 
 
 def plain_name(header: str) -> str:
@@ -61,6 +60,11 @@ def has_role(name: str, *roles: str) -> bool:
     """Whether a name is usual for one of these roles."""
     plain = plain_name(name)
     return any(re.fullmatch(pattern, plain) for role in roles for pattern in _USUAL[role])
+
+
+def quality_in(name: str) -> re.Match[str] | None:
+    """The measure of a link's quality, such as CQI or SINR, that a name mentions."""
+    return re.search(r"cqi|sinr|snr|rsrp|rsrq|rssi|^(vec)?value$", plain_name(name))
 
 
 def matches(role: str, wanted: Name, header: list[str]) -> list[int]:

@@ -105,9 +105,9 @@ def _shared_span(packets: Packets, reader: LinkReader) -> tuple[int, int]:
             raise ValueError(f"{reports.log.name} has no value at all for {reports.labels}")
         # Unless gaps are filled, the links are known only once every user has reported.
         first = (min if reader.gaps else max)(int(slots[0]) for slots in own)
-        spans.append((first, int(reports.log.columns["slot"].max())))
+        spans.append((first, reports.log.span()[1]))
     reported = max(first for first, _ in spans), min(last for _, last in spans)
-    sent = int(log.columns["slot"].min()), int(log.columns["slot"].max())
+    sent = log.span()
     first, last = max(reported[0], sent[0] if args.start is None else 0), min(reported[1], sent[1])
     if last < max(first, sent[0]):
         raise ValueError(
@@ -184,8 +184,6 @@ def read_scenario(
     if radio.user is None and column is not None:
         radio.user = tables[0].names[column].strip() if tables[1:] else column
     sent = read_packets(table, traffic)
-    if not sent.log.columns:
-        raise table.text.error(table.line, "there are no packets below the header")
     for each in tables:
         reader.read_table(each)
     labels = _shared_users(sent, reader)

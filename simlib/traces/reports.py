@@ -9,13 +9,13 @@ import numpy as np
 from simlib.basics import checks
 from simlib.traces import layout
 from simlib.traces.names import (
-    QUALITY,
     ROLES,
     Name,
     has_role,
     matches,
     natural_key,
     plain_name,
+    quality_in,
     user_of,
 )
 from simlib.traces.tables import Table, trimmed
@@ -51,7 +51,7 @@ def channel_table(text: Text, time: Name, value: Any, header: Any, decimal: str 
             table.skip + 1, "this row could be channel numbers or data; pass header=True or False"
         )
     above = "".join(text.head()[max(table.skip - 1, 0) : table.skip])
-    alone = re.fullmatch(r"\s*\w+\s*([(\[].*)?", above) and QUALITY.search(plain_name(above))
+    alone = re.fullmatch(r"\s*\w+\s*([(\[].*)?", above) and quality_in(above)
     halves = len(table.first) == 2 and all(cell.strip("- ").isdecimal() for cell in first)
     if alone and halves and table.delimiter == "," and not decimal and "cqi" not in above.lower():
         raise table.error("this is two channels or one; pass decimal='.' or decimal=','")
@@ -61,10 +61,11 @@ def channel_table(text: Text, time: Name, value: Any, header: Any, decimal: str 
 
 
 def _sample(table: Table, places: list[int]) -> list[Column]:
-    lines, cells = next((each for each in table.blocks(places) if len(each[0])), (None, None))
-    if lines is None or cells is None:
-        raise table.text.error(table.line, "there are no slots below the header")
-    return [Column(table.text, "value", each, lines, table.delimiter) for each in cells.T]
+    """The first block of these columns."""
+    for lines, cells in table.blocks(places):
+        if len(lines):
+            return [Column(table.text, "value", each, lines, table.delimiter) for each in cells.T]
+    raise table.text.error(table.line, "there are no slots below the header")
 
 
 def _is_notes(column: Column) -> bool:
@@ -92,7 +93,7 @@ def _values(table: Table, rest: list[int], logged: bool) -> list[int]:
     names = {place: table.names[place] for place in rest}
     if rest and all(map(layout.NUMBER.fullmatch, names.values())):
         return rest
-    quality = {at: found for at in rest if (found := QUALITY.search(plain_name(names[at])))}
+    quality = {at: found for at in rest if (found := quality_in(names[at]))}
     known = [at for at in rest if has_role(names[at], *ROLES) and len(names[at].strip()) > 1]
     if len(rest) == 1 and re.search("rate|mcs", plain_name(names[rest[0]])):
         return rest

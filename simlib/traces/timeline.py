@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 
 from simlib.basics import checks, limits
 from simlib.traces.links import States
-from simlib.traces.logs import Log, check_clocks
+from simlib.traces.logs import Log, is_absolute
 from simlib.traces.reports import Plan
 from simlib.traces.text import BLOCK
-from simlib.traces.times import Start, is_absolute
+from simlib.traces.times import Start
 
 
 class Reports(NamedTuple):
@@ -66,10 +66,9 @@ def reports_of(log: Log, plan: Plan, users: Sequence[Any] | None) -> Reports:
 
 def shared_spans(logs: list[Log], slot: float, start: Start) -> list[tuple[int, int]]:
     """Each log's first and last slot. Logs share a clock, unless they never run together."""
-    check_clocks(logs)
-    spans = [(int(log.columns["slot"].min()), int(log.columns["slot"].max())) for log in logs]
+    spans = [log.span() for log in logs]
     first, last = max(span[0] for span in spans), min(span[1] for span in spans)
-    if start is None and is_absolute(logs[0].name, logs[0].stamped, first, last, slot):
+    if is_absolute(logs, first, last, slot, start):
         if first > last:
             checks.warn("the logs do not overlap in time, so each starts at its own first report")
             return spans
@@ -78,8 +77,7 @@ def shared_spans(logs: list[Log], slot: float, start: Start) -> list[tuple[int, 
         return [(first, end) for _, end in spans]
     for log, (begin, end) in zip(logs, spans, strict=True):
         if end < 0 or (begin < 0 and start is None):
-            cause = f"is before the start, {start or 0}; pass an earlier start="
-            raise log.error(log.columns["slot"].argmin(), cause)
+            raise log.too_early(start)
     return [(0, end) for _, end in spans]
 
 

@@ -25,8 +25,6 @@ _DOTTED = re.compile(r"(\d{4})[.-](\d\d)[.-](\d\d)[_ ](\d\d)[.:-](\d\d)[.:-](\d\
 _COMPACT = re.compile(  # iperf's 20240105100058, perhaps without seconds or with milliseconds
     r"\s*(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d[T_ -]?[0-2]\d[0-5]\d([0-5]\d(\d{3})?)?([.,]\d*)?\s*"
 )
-_LONGEST_LEAD = 10**6  # empty slots
-_EPOCH = 10**9
 
 
 def is_stamp(cell: str) -> bool:
@@ -216,13 +214,3 @@ def start_time(start: Start, dayfirst: bool | None) -> Decimal | None:
     if not clock.stamped:
         raise TypeError(cause)
     return Decimal(int(times[0])) / 10**9 + 1
-
-
-def is_absolute(name: str, stamped: bool, first: int, last: int, slot: float) -> bool:
-    """Whether times count from long ago, so that slot 0 is the first row's and not time 0."""
-    if not stamped and 36_526 < first * slot <= last * slot < min(73_050, first * slot + 31):
-        checks.warn(
-            f"the times in {name} could be a spreadsheet's day numbers, which "
-            "need slot= in days; pass start= to confirm that slot is in the file's unit"
-        )
-    return stamped or first > _LONGEST_LEAD or first * slot >= _EPOCH
