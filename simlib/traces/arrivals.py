@@ -53,6 +53,7 @@ class Packets(NamedTuple):
             packets = part.get("value", 1) * (owners >= 0).astype(np.int64)
             inside = (slots >= 0) & (slots < len(counts))
             outside += int((packets * ~inside).sum())
+            # Packets that are skipped or outside add 0 to a cell that exists.
             cells = (slots * counts.shape[1] + owners.clip(0)) * inside
             np.add.at(counts.ravel(), cells.ravel(), (packets * inside).ravel())
         return outside
@@ -68,6 +69,7 @@ def _table(text: Text, names: dict[str, Name], decimal: str | None, listed: bool
     if shaped and not matches("time", names["time"], shaped.names):
         shaped = None
     if shaped and not text.from_dataframe and not given:
+        # One column, or a date and a time with a space between, is a bare list of timestamps.
         spaced = shaped.delimiter == SPACES and is_stamp(shaped.first[0])
         stamp = spaced and not any(map(layout.NUMBER.fullmatch, shaped.first))
         if len(trimmed(shaped.names)) < 2 or len(shaped.first) < 2 or (stamp and listed):
@@ -82,6 +84,7 @@ def _table(text: Text, names: dict[str, Name], decimal: str | None, listed: bool
         loose = shaped.delimiter == SPACES and len(shaped.names) > len(shaped.first)
         # Names with spaces in them cannot be matched to columns, but positions need no names.
         return shaped._replace(header=None) if loose and isinstance(names["time"], int) else shaped
+    # There is no table, so the file must have one timestamp a line and nothing beside it.
     head = text.head()
     above = [(n, line.strip()) for n, line in enumerate(head[: lines.skip], 1) if line.strip()]
     if listed and not lines.first and len(above) > 1:
@@ -158,6 +161,7 @@ def _warn_of_reports(log: Log) -> None:
 def _packets(column: Column, numbers: Numbers, unit: float | None) -> np.ndarray:
     column = column._replace(what="count" if unit is None else "size")
     values = numbers(column)
+    # The factor keeps a quotient such as 2.1 / 0.3 from being rounded up past a whole number.
     packets = values if unit is None else np.ceil(values / unit * (1 - 1e-14))
     good = (values >= 0) & (packets <= limits.BATCH) & (packets == np.floor(packets))
     if not good.all():

@@ -15,6 +15,7 @@ _CHANCE = 1e-4  # that the model's own traffic is taken for another's
 
 
 def _fit(counts: np.ndarray) -> tuple[int, list[list[float]]]:
+    """The batch and the transition matrix, whose first state is the active one."""
     mean, square = counts.mean(), (counts**2).mean()
     if not mean:
         return 1, [[0.0, 1.0], [0.0, 1.0]]
@@ -78,6 +79,7 @@ def _warn_if_unlike(values: Floats, model: MarkovArrivals, per_user: bool) -> No
     for name, group in groups.items():
         own = Chains(chains.stay[group], chains.enter[group])
         found = sorted(_misfits(values[:, group].sum(axis=1), own, batches[group], len(groups)))
+        # They are sorted by size, so the largest misfit of each kind is the one that stays.
         if worst := {in_variance: words for in_variance, _, words in found}:
             checks.warn(
                 f"the two-state model does not fit {name}: {'; '.join(reversed(worst.values()))}. "

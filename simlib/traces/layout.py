@@ -70,6 +70,7 @@ def by_names(text: Text, names: dict[str, Name]) -> Table | None:
 
 
 def _delimiter(head: list[str], decimal: str | None) -> str:
+    """The delimiter, judged by the last of these lines that has data, as titles come first."""
     last = next((line for line in reversed(head) if _FILLED.match(line)), "")
     unquoted = re.sub(r'"[^"]*"', "0", last.strip(" "))
     for mark in ";\t|":
@@ -143,6 +144,7 @@ def _header(
 
 
 def _is_units(cells: list[str]) -> bool:
+    """Whether a row holds the units of the names above it."""
     units = [bool(_UNIT.fullmatch(cell)) for cell in cells]
     named = any(has_role(cell, "time", "user") and not _UNIT.fullmatch(cell) for cell in cells)
     return 2 * sum(units) >= len(cells) > 0 and not named and not re.search(r"\d", "".join(cells))

@@ -56,7 +56,11 @@ def text_of(source: Any, encoding: str | None) -> Text:
 
 
 class Log:
-    """The rows of a table that pass `where`. `places` has the time, user and channel columns."""
+    """The rows of a table that pass `where`. `places` has the time, user and channel columns.
+
+    After `read`, `columns` has an array for each of "time", "slot", "user", "channel" and "value"
+    that the table has. A *place* is a column's position, and a *role* is what the column holds.
+    """
 
     def __init__(
         self, table: Table, places: dict[str, int | None], where: Where, paired: bool = False
@@ -95,10 +99,7 @@ class Log:
             # A space parts a date from its time.
             for at in (self.places["time"], self.places["time"] - 1):
                 pair = table.first[at : at + 2] if at >= 0 else []
-                if [(is_stamp(cell), ":" in cell) for cell in pair] == [
-                    (True, False),
-                    (True, True),
-                ]:
+                if all(map(is_stamp, pair)) and [":" in cell for cell in pair] == [False, True]:
                     self.places |= {"date": at, "time": at + 1}
         self.labels: dict[str, Labels] = {
             role: Labels() for role in ("user", "channel") if role in self.places
@@ -109,6 +110,7 @@ class Log:
         return plain_name(self.table.names[self.places[role]])
 
     def _blocks(self, values: Sequence[int], numeric: bool = False) -> Iterable[dict[str, Column]]:
+        """Each block's columns by role. The `values` columns come as one, row after row."""
         table, roles = self.table, self.places | self.watched
         keys = [*roles.values(), *self.filters]
         met: dict[int, set[str]] = {place: set() for place in self.filters}
@@ -230,7 +232,7 @@ class Log:
         found, codes = self.labels[role], self.columns[role]
         if users is None:
             labels = sorted(found.codes.keys() - {""}, key=natural_key)
-            self._check(role, labels)
+            self._check_labels(role, labels)
         else:
             checks.instance("users", users, (list, tuple, range, np.ndarray))
             labels = [label(user) for user in users]
@@ -245,7 +247,8 @@ class Log:
         place = {each: index for index, each in enumerate(labels)}
         return np.array([place.get(each, -1) for each in found.codes], np.int32)[codes], labels
 
-    def _check(self, role: str, labels: list[str]) -> None:
+    def _check_labels(self, role: str, labels: list[str]) -> None:
+        """Speak up about labels that are missing, misspelt or run together."""
         found = self.labels[role]
         if self.table.text.foreign and not "".join(labels).isascii():
             checks.warn(

@@ -22,7 +22,7 @@ from simlib.traces.tables import Table, trimmed
 from simlib.traces.text import FLAG, GAP, Text
 from simlib.traces.values import Column, Numbers
 
-_WAY = re.compile(r"((?<![A-Za-z])[du]l|(?<![A-Z])[DU][lL])(?![a-z])|(?i:(down|up)link)")
+_DIRECTION = re.compile(r"((?<![A-Za-z])[du]l|(?<![A-Z])[DU][lL])(?![a-z])|(?i:(down|up)link)")
 
 
 class Plan(NamedTuple):
@@ -51,6 +51,7 @@ def channel_table(text: Text, time: Name, value: Any, header: Any, decimal: str 
             table.skip + 1, "this row could be channel numbers or data; pass header=True or False"
         )
     above = "".join(text.head()[max(table.skip - 1, 0) : table.skip])
+    # Under the lone title "SINR", the row 12,5 could have a decimal comma.
     alone = re.fullmatch(r"\s*\w+\s*([(\[].*)?", above) and quality_in(above)
     halves = len(table.first) == 2 and all(cell.strip("- ").isdecimal() for cell in first)
     if alone and halves and table.delimiter == "," and not decimal and "cqi" not in above.lower():
@@ -85,10 +86,11 @@ def _rises(column: Column, decimal: str | None) -> bool:
 
 
 def _family(name: str) -> str:
+    """A name without its numbers, so that ch1 and ch2 are alike."""
     return re.sub(r"\d+(\.\d+)?", "0", name.strip().casefold())
 
 
-def _values(table: Table, rest: list[int], logged: bool) -> list[int]:
+def _by_name(table: Table, rest: list[int], logged: bool) -> list[int]:
     """Those of the remaining columns that hold channel values, if their names leave no doubt."""
     names = {place: table.names[place] for place in rest}
     if rest and all(map(layout.NUMBER.fullmatch, names.values())):
@@ -114,21 +116,52 @@ def _values(table: Table, rest: list[int], logged: bool) -> list[int]:
 def _warn_if_mixed(table: Table, places: list[int], repeated: bool = False) -> None:
     """Warn of columns of both directions, or of vectors in which a user is `repeated`."""
     names = [table.names[at].strip() for at in places]
-    ways = {found[0][0].lower() for name in names if (found := _WAY.search(name))}
-    if len(ways) > 1 or repeated:
-        mixture = "both downlink and uplink" if len(ways) > 1 else "several vectors of one user"
+    directions = {found[0][0].lower() for name in names if (found := _DIRECTION.search(name))}
+    if len(directions) > 1 or repeated:
+        mixture = (
+            "both downlink and uplink" if len(directions) > 1 else "several vectors of one user"
+        )
         checks.warn(
             f"{table.text.name} holds {mixture}, and each is read as a link of its own: "
             f"{checks.show(names)}; list the columns that you mean in value="
         )
 
 
+def _value_columns(
+    table: Table, rest: list[int], data: set[int], index: Any, logged: bool
+) -> list[int]:
+    """Those of the remaining columns that hold values, by their names and first cells."""
+    header = table.names
+    rest = [at for at in rest if at in data or not has_role(header[at], "index", "date")]
+    columns = dict(zip(rest, _sample(table, rest) if rest else [], strict=True))
+    rest = [at for at, column in columns.items() if not _is_notes(column)]
+    # Beside numbers, True and False are notes. Alone, they are ON and OFF.
+    rest = rest or [at for at, column in columns.items() if any(map(FLAG.fullmatch, column.cells))]
+    # With index=False the first column is data, whatever its name says.
+    kept = [0] if index is False and has_role(header[0], *ROLES) else []
+    others = [at for at in rest if at not in kept]
+    return kept + (_by_name(table, others, logged) if others or not kept else [])
+
+
+def _by_user(table: Table, places: dict[str, int | None], values: list[int]) -> Plan:
+    """The plan that groups the value columns by user, if each is named for one."""
+    owners = {at: int(found) for at in values if (found := user_of(table.names[at]))}
+    if len(owners) < len(values) or places["user"] is not None:
+        return Plan(places, [values])
+    users = sorted(set(owners.values()))
+    groups = [[at for at in values if owners[at] == user] for user in users]
+    if len({len(group) for group in groups}) > 1:
+        raise table.error("the users have unequal numbers of columns; choose some with value=")
+    return Plan(places, groups, [str(user) for user in users])
+
+
 def plans(
     table: Table, names: dict[str, Name], value: Any, index: Any, timed: bool, decimal: str | None
 ) -> list[Plan]:
-    """How to read a table. `timed` says that slot= was given."""
+    """How to read a table, in one pass or in one for each user. `timed`: slot= was given."""
     header = table.names
     width = max(len(trimmed(header)), len(trimmed(table.first)) if not table.header else 0)
+    # OMNeT++ writes each vector as a time and a value, and names only the first of the two.
     vectors = table.header and all(header[:width:2]) and not any(header[1::2])
     if vectors and index is False:
         return [Plan({"time": None}, [list(range(len(trimmed(table.first))))])]
@@ -156,18 +189,8 @@ def plans(
         rest = [at for at in range(width) if at not in places.values()]
         if not rest and names["channel"] is None and places["channel"] is not None:
             return [Plan(places | {"channel": None}, [[places["channel"]]])]  # "time, channel"
-        if table.header:
-            rest = [at for at in rest if at in data or not has_role(header[at], "index", "date")]
-            sample = _sample(table, rest) if rest else []
-            pairs = list(zip(rest, sample, strict=True))
-            rest = [at for at, column in pairs if not _is_notes(column)]
-            # Beside numbers, True and False are notes. Alone, they are ON and OFF.
-            rest = rest or [at for at, column in pairs if any(map(FLAG.fullmatch, column.cells))]
-            logged = places["user"] is not None or places["channel"] is not None or timed
-            kept = [0] if index is False and has_role(header[0], *ROLES) else []
-            others = [at for at in rest if at not in kept]
-            rest = kept + (_values(table, others, logged) if others or not kept else [])
-        values = rest
+        logged = places["user"] is not None or places["channel"] is not None or timed
+        values = _value_columns(table, rest, data, index, logged) if table.header else rest
         doubted = index is None and values[:1] == [0] and width > 1
         if doubted and _rises(_sample(table, [0])[0], decimal):
             raise table.error(
@@ -180,10 +203,4 @@ def plans(
         raise table.error("no column is left for the channel; name it with value=")
     if value is None:
         _warn_if_mixed(table, values)
-    owners = {at: int(found) for at in values if (found := user_of(header[at]))}
-    if len(owners) < len(values) or places["user"] is not None:
-        return [Plan(places, [values])]
-    groups = [[at for at in values if owners[at] == each] for each in sorted({*owners.values()})]
-    if len({len(group) for group in groups}) > 1:
-        raise table.error("the users have unequal numbers of columns; choose some with value=")
-    return [Plan(places, groups, [str(each) for each in sorted({*owners.values()})])]
+    return [_by_user(table, places, values)]

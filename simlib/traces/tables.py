@@ -14,6 +14,7 @@ from simlib.traces.names import Name, has_role, matches, natural_key
 from simlib.traces.text import SPACES, WHOLE, Text, count_char, is_blank
 from simlib.traces.times import is_stamp
 
+_TAB, _NEWLINE, _SPACE, _QUOTE = b'\t\n "'
 Block = tuple[NDArray[Any], NDArray[Any]]  # line numbers, and cells as rows x columns
 # Before 3.1, pandas' default parser can miss a value that is exactly at the threshold.
 _EXACT: dict[str, Any] = (
@@ -79,17 +80,18 @@ class Table(NamedTuple):
 def _fields(data: bytes, delimiter: str) -> int | None:
     """How many fields every line has, if they agree and their quotes are orderly."""
     codes = np.frombuffer(b"\n" + data, np.uint8)
-    ends = np.flatnonzero(codes == 10)
+    ends = np.flatnonzero(codes == _NEWLINE)
     if delimiter == SPACES:
-        blank = (codes == 32) | (codes == 9) | (codes == 10)
+        blank = (codes == _SPACE) | (codes == _TAB) | (codes == _NEWLINE)
         marks = np.flatnonzero(blank[:-1] & ~blank[1:])
     else:
         marks = np.flatnonzero(codes == ord(delimiter))
     if b'"' in data:
-        quotes = np.flatnonzero(codes == 34)
+        quotes = np.flatnonzero(codes == _QUOTE)
+        # Quotes are orderly if they enclose whole fields, and none is open at the end of a line.
         outside = np.r_[codes[quotes[::2] - 1], codes[quotes[1::2] + 1]]
-        orderly = delimiter != SPACES and np.isin(outside, (10, 34, ord(delimiter))).all()
-        if not orderly or (np.searchsorted(quotes, ends) % 2).any():
+        orderly = np.isin(outside, (_NEWLINE, _QUOTE, ord(delimiter))).all()
+        if delimiter == SPACES or not orderly or (np.searchsorted(quotes, ends) % 2).any():
             return None
         marks = marks[np.searchsorted(quotes, marks) % 2 == 0]
     counts = np.diff(np.searchsorted(marks, ends))
@@ -140,24 +142,30 @@ def _regular_columns(
     return np.asarray(cells)
 
 
+def _words(cells: list[str]) -> list[str]:
+    """A row's filled cells without the marks of comments, as headers are compared."""
+    return [word for cell in cells if (word := cell.strip("#% "))]
+
+
+def _only_looks_blank(table: Table, fields: list[str], key: int) -> bool:
+    """Whether a row is a gap written as "", or is of a user "#1" and has a number at `key`."""
+    if len(fields) != len(table.names):
+        return False
+    if fields == [""]:
+        return table.delimiter != WHOLE
+    return bool(key and fields[0][1:2].isdigit() and re.match(r"[+-]?[.,]?\d", fields[key]))
+
+
 def _irregular_columns(table: Table, block: str, places: list[int], before: int) -> Block:
     """The cells row by row, without blank rows, comments and the headers of joined files."""
-    lines, rows, width, key = [], [], len(table.names), places[0]
-    title = [name.strip("#% ") for name in trimmed(table.names)]
+    lines, rows, width = [], [], len(table.names)
+    title = _words(table.names)
     worded = any(re.search(r"[^\W\d]", name) for name in title)
     for line, fields in table.text.rows(block.split("\n")[:-1], table.delimiter, before):
-        if len(fields) != width or not fields[0][:1].isdigit():
-            labelled = key and len(fields) == width and fields[0][1:2].isdigit()  # a user "#1"
-            gap = fields == [""] and width == 1 and table.delimiter != WHOLE  # written as ""
-            if (
-                is_blank(fields)
-                and not gap
-                and not (labelled and re.match(r"[+-]?[.,]?\d", fields[key]))
-            ):
+        if len(fields) != width or not fields[0][:1].isdigit():  # most rows need no closer look
+            if is_blank(fields) and not _only_looks_blank(table, fields, places[0]):
                 continue
-            if worded and [each for f in fields if (each := f.strip("#% "))] == [
-                *filter(None, title)
-            ]:
+            if worded and _words(fields) == title:
                 continue
             if len(fields) != width:
                 fields = _mended_row(table, line, fields, max(places))

@@ -145,6 +145,7 @@ def _encoding(file: Path, encoding: str | None) -> tuple[str, bool]:
         raise ValueError(f"encoding must be the name of a codec, got {encoding!r}") from None
     if line is None:
         return encoding or "utf-8", False
+    # Many bytes that do form UTF-8 characters mean damage; few mean a legacy code page.
     lost = sound = 0
     foreign = False
     for block in _bytes(file):
@@ -159,6 +160,7 @@ def _encoding(file: Path, encoding: str | None) -> tuple[str, bool]:
 
 
 def _block(stream: IO[str]) -> str:
+    """The next block of text, up to the end of a row."""
     block = stream.read(BLOCK) + stream.readline(16 * BLOCK)
     if '"' in block and count_char(block, '"') % 2:  # a quoted cell may run over several lines
         for _ in range(100):
@@ -208,7 +210,8 @@ def dataframe_text(frame: pd.DataFrame) -> Text:
     return Text("the table", blocks, from_dataframe=True)
 
 
-def _failed(fields: list[str]) -> bool:
+def _starts_with_gap(fields: list[str]) -> bool:
+    """Whether a leading # is a spreadsheet's error, such as #N/A, and not a comment."""
     first = fields[0].strip()
     return bool(MISSING.fullmatch(first) and (first.strip("#") or "".join(fields[1:]).strip()))
 
@@ -216,4 +219,4 @@ def _failed(fields: list[str]) -> bool:
 def is_blank(fields: list[str]) -> bool:
     """Whether a row is empty or a comment."""
     joined = "".join(fields).strip()
-    return not joined or (joined.startswith("#") and not _failed(fields))
+    return not joined or (joined.startswith("#") and not _starts_with_gap(fields))

@@ -40,6 +40,7 @@ def exact(number: float | str) -> Decimal:
 
 
 def _day(date: str, dayfirst: bool) -> int | None:
+    """A date in nanoseconds since 1970, or None if it cannot be read."""
     if not date:
         return 0
     if parts := re.fullmatch(r"(\d{1,2})[./-] ?(\d{1,2})[./-] ?(\d{4}|\d\d)\.?", date):
@@ -101,6 +102,7 @@ class Clock:
             )
 
     def _numbers(self, column: Column) -> tuple[NDArray[Any], Counts]:
+        """Times that are numbers, and their slots."""
         cells, slot, start = self.numbers.normalised(column), self.slot, float(self.start)
         times = floats(column, cells)
         position = (times - start) / slot
@@ -108,18 +110,19 @@ class Clock:
             raise column.error(np.abs(position).argmax(), f"is out of range for slots of {slot:g}")
         # Times that were computed in floating point can fall a hair short of their slot's start.
         slots = np.floor(position + 1e-8).astype(np.int64)
-        doubt = 1e-15 * (np.abs(times) + abs(start)) / slot
-        close = np.flatnonzero((doubt > 5e-9) & (np.abs(position - np.rint(position)) <= doubt))
+        # Large times, such as epoch times, are too coarse as floats to tell near a slot's start.
+        error = 1e-15 * (np.abs(times) + abs(start)) / slot
+        close = np.flatnonzero((error > 5e-9) & (np.abs(position - np.rint(position)) <= error))
         length = exact(slot)
         # A time of up to 15 digits that equals a slot's start as a float is that start exactly.
-        scale = 10 ** min(
-            max(-int(each.as_tuple().exponent) for each in (length, self.start, Decimal(1))), 18
-        )
+        decimals = max(-int(each.as_tuple().exponent) for each in (length, self.start))
+        scale = 10 ** min(max(decimals, 0), 18)
         nearest = np.rint(position[close])
         span, offset = nearest * float(length * scale), float(self.start * scale)
         short = np.fromiter((len(cell.rstrip("0")) <= 15 for cell in cells[close]), bool)
         on = short & (np.abs(span) + abs(offset) < 1e15) & ((span + offset) / scale == times[close])
         slots[close[on]], close = nearest[on], close[~on]
+        # The rest need decimal arithmetic, which is slow.
         origin = self.start - length * Decimal("1e-8")
         codes, distinct = pd.factorize(cells[close])
         found = [math.floor((exact(cell) - origin) / length) for cell in distinct]
@@ -203,6 +206,7 @@ def start_time(start: Start, dayfirst: bool | None) -> Decimal | None:
     if not isinstance(start, str | datetime.date | datetime.time | np.datetime64):
         return None if start is None else exact(checks.real("start", start))
     cause = f"start must be a number or a date-time such as '2024-03-01 10:00:00', got {start!r}"
+    # Counting from second 1, not 0, makes a date that could be day or month first an error.
     clock = Clock(1, Decimal(1), None, dayfirst)
     cell = Column(
         Text("start", lambda: iter(())), "", np.array([str(start)], object), np.ones(1), ""
