@@ -110,6 +110,7 @@ class Quantiser:
 def hold(name: str, states: States) -> None:
     """Fill each link's gaps, in place, with its last state; or before the first, with that."""
     links = states.reshape(len(states), -1)
+    # First fill slot 0 with each link's earliest state, and then carry states forward.
     step, late = max(BLOCK // 4 // links.shape[1], 1), 0
     for first in range(0, len(links), step):
         if not (waiting := np.flatnonzero(links[0] < 0)).size:

@@ -27,10 +27,8 @@ def sources(source: Any) -> tuple[list[Any], bool]:
     """The files or DataFrames, and whether they came as a list."""
     if isinstance(source, str | os.PathLike | pd.DataFrame):
         return [source], False
-    if not isinstance(source, Iterable) or (
-        isinstance(source, bytes | np.ndarray)
-        and (isinstance(source, bytes) or source.dtype.kind in "biuf")
-    ):
+    numbers = isinstance(source, np.ndarray) and source.dtype.kind in "biuf"
+    if numbers or isinstance(source, bytes) or not isinstance(source, Iterable):
         raise TypeError(
             f"source must be a file, a DataFrame or a list of them, got {checks.show(source)}"
         )

@@ -47,6 +47,7 @@ class Reports(NamedTuple):
 def reports_of(log: Log, plan: Plan, users: Sequence[Any] | None) -> Reports:
     """The reports in a log that has been read, with its users and channels put in order."""
     columns = log.columns
+    # A row clashes with the one above if it reports the same link at the same time.
     clash = columns["time"][1:] == columns["time"][:-1]
     for role in columns.keys() & {"user", "channel"}:
         clash &= columns[role][1:] == columns[role][:-1]
@@ -89,12 +90,14 @@ def latest_states(reports: Reports, origin: int, slots: int, gaps: bool) -> Stat
     states = np.full((slots, len(reports.labels), reports.channels), -1, values.dtype)
     # A row's values are consecutive links, from the one that its user and channel name.
     width = values.shape[1]
-    for first in range(0, len(times), step := max(BLOCK // 8 // width, 1)):
+    step = max(BLOCK // 8 // width, 1)
+    for first in range(0, len(times), step):
         rows = slice(first, first + step) if order is None else order[first : first + step]
         slot = (columns["slot"][rows] - origin).clip(0)
         user, channel = (columns[k][rows] if k in columns else 0 for k in ("user", "channel"))
         cells = (slot * len(reports.labels) + user) * reports.channels + channel * width
         used = ((slot < slots) & (user >= 0) & (channel >= 0))[:, None] & (values[rows] >= 0)
+        # The rows are in order of time, so the last one that is written to a cell is the latest.
         states.ravel()[(cells[:, None] + np.arange(width))[used]] = values[rows][used]
     if not gaps and states[0].min() < 0:
         user = int(states[0].min(axis=1).argmin())

@@ -52,9 +52,9 @@ def _day(date: str, dayfirst: bool) -> int | None:
     else:
         return None
     stamp = pd.to_datetime(date, format=pattern, errors="coerce")
-    return (
-        int(stamp.as_unit("ns").value) if stamp is not pd.NaT and 1700 < stamp.year < 2250 else None
-    )
+    if stamp is pd.NaT or not 1700 < stamp.year < 2250:
+        return None
+    return int(stamp.as_unit("ns").value)
 
 
 class Clock:

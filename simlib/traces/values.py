@@ -1,8 +1,7 @@
 """From cells of text to numbers and labels, a block at a time."""
 
-import operator
 import re
-from typing import Any, NamedTuple, SupportsIndex
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,9 +24,8 @@ class Column(NamedTuple):
     lines: NDArray[Any]
     delimiter: str
 
-    def error(self, index: SupportsIndex, cause: str) -> ValueError:
+    def error(self, index: int | np.integer[Any], cause: str) -> ValueError:
         """An error about one cell."""
-        index = operator.index(index)
         cell = str(self.cells[index]).strip()
         return self.text.error(self.lines[index], f"{self.what} {cell!r} {cause}")
 
