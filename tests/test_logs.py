@@ -269,3 +269,10 @@ def test_an_empty_cell_of_a_lone_column_is_a_gap(save):
     column = save(pd.DataFrame({"cqi": [9, None, 3]}).to_csv(index=False))
     with pytest.raises(ValueError, match=r"line 3: .*missing="):
         sl.read_channels(column, 7)
+
+
+def test_a_vector_without_its_column_of_values_is_refused(save):
+    file = save('"sinr:vector ue[0]",,note\n0,12.5,x\n1,3.5,x\n')
+    with pytest.raises(ValueError, match="line 1: the last time column has no values"):
+        sl.read_channels(file, 7, slot=1)
+    assert sl.read_channels(file, 7, slot=1, value=0).ravel().tolist() == [True, False]

@@ -174,6 +174,8 @@ def plans(
                 "index=True or False to say whether the first column is one"
             )
         values = values or list(range(0, width, 2))
+        if max(values) + 1 == len(header):
+            raise table.error("the last time column has no values; choose the others with value=")
         labels = {at: user_of(header[at]) or header[at].strip() for at in values}
         _warn_if_mixed(table, values, len({*labels.values()}) < len(values))
         return [Plan({"time": at}, [[at + 1]], [labels[at]], True) for at in values]
