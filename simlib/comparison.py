@@ -29,7 +29,7 @@ from simlib.runs.measures import MEASURES
 from simlib.sweeps import paired_runs, questions
 
 AHEAD, BEHIND, UNDECIDED = "ahead", "behind", "undecided"
-_HIGHER_IS_BETTER = ("throughput", "fairness")
+_HIGHER_IS_BETTER = [name for name, kind in MEASURES.items() if kind.higher_is_better]
 _AS_RIVAL = "{} as rival"  # apart from the name of any policy that is being compared
 _FINALISTS = 6
 _ROUNDS = (10, 2)  # all rivals run a tenth of the slots, and the finalists half

@@ -13,6 +13,7 @@ from simlib.engine.pieces import Totals, settling_slots
 from simlib.estimates import FEW_EPISODES, NO_STEADY_STATE, NO_VIOLATION, BySegment, Estimate
 from simlib.kernels.deadlines import PACKETS
 from simlib.model import NO_DEADLINE, Scenario
+from simlib.runs.totals import departures, summed
 from simlib.theory import mixing
 from simlib.theory.region import overload, relaxation_time, source_memory, urgent_overload
 
@@ -29,8 +30,7 @@ def backlog_memory(counters: Counters, watched: Any = slice(None)) -> float:
     A queue with relaxation time τ and net input of variance σ² has segment totals of backlog with
     variance σ² τ² B / 2, and of departures σ² B. So τ follows from the ratio of their spreads.
     """
-    users, (keys, counts) = len(counters.longest), counters.delays
-    served = np.bincount(keys % (users * SEGMENTS), counts, users * SEGMENTS).reshape(users, -1).T
+    served = departures(counters)
     if counters.packets[3:].any():  # dropped packets leave too
         served = served + counters.missed[:, PACKETS]
     area, served = counters.area[:, watched], served[:, watched]
@@ -81,11 +81,7 @@ class Diagnostics:
         if self.steady and modelled:
             slowest = source_memory if urgent_only else relaxation_time
             self.relaxation = max(self.relaxation, slowest(scenario))
-        keys, counts = counters.max_delay
-        congestion = np.bincount(
-            keys % SEGMENTS, counts * (keys // SEGMENTS).astype(float), SEGMENTS
-        )
-        congestion = area if urgent_only else congestion
+        congestion = area if urgent_only else summed(counters.max_delay)
         self.segments = estimates.independent_segments(congestion, counters.slots, self.relaxation)
         # More pieces would not wear off what each keeps of its start.
         if memory > segment / 2 or rising:

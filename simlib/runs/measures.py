@@ -1,46 +1,92 @@
 """The measures that a sweep can tabulate, and the intervals that plain totals cannot give."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from simlib.estimates import FEW_EPISODES, BySegment, Estimate, student
+from simlib.estimates import FEW_EPISODES, Estimate, student
+from simlib.kernels.deadlines import BATCHES, PACKETS
 from simlib.model import Floats
+from simlib.runs.totals import Fraction, SegmentTotals, at_least
 
 
 class Measure(NamedTuple):
-    """How a measure is shown, and what it depends on."""
+    """A statistic of a run. The method of `Run` with the same name gives it its interval.
+
+    `fraction(totals, users, b)` gives each segment's numerator and denominator, and the measure is
+    the ratio of their sums. Paired ratios are made from these.
+    """
 
     label: str
+    fraction: Callable[[SegmentTotals, list[int], int], Fraction]
     threshold: bool = False  # it takes b
-    deadline: bool = False
+    deadline: bool = False  # only users who have a deadline count
     whole_cell: bool = False  # it takes no users
+    higher_is_better: bool = False
+
+
+def _violation(totals: SegmentTotals, users: list[int], b: int) -> Fraction:
+    return at_least(totals.counters.max_delay, b + 1), totals.counters.slots
+
+
+def _late_packets(totals: SegmentTotals, users: list[int], b: int) -> Fraction:
+    lost = totals.lost(users, b)
+    return at_least(totals.delays(users), b + 1) + lost, totals.served(users) + lost
+
+
+def _mean_delay(totals: SegmentTotals, users: list[int], b: int) -> Fraction:
+    return totals.counters.waited[:, users].sum(axis=1), totals.served(users)
+
+
+def _mean_queue(totals: SegmentTotals, users: list[int], b: int) -> Fraction:
+    return totals.counters.area[:, users].sum(axis=1), totals.counters.slots
+
+
+def _throughput(totals: SegmentTotals, users: list[int], b: int) -> Fraction:
+    return totals.served(users), totals.counters.slots
+
+
+def _missed(totals: SegmentTotals, users: list[int], b: int) -> Fraction:
+    return totals.missed(users, PACKETS)
+
+
+def _missed_batches(totals: SegmentTotals, users: list[int], b: int) -> Fraction:
+    return totals.missed(users, BATCHES)
+
+
+def _fairness(totals: SegmentTotals, users: list[int], b: int) -> Fraction:
+    """Jain's index is no ratio of sums, so each segment gives its jackknife pseudo-value."""
+    served = totals.served_by_user[:, users]
+    others = 1 / (1 + _inequality(served.sum(axis=0) - served))
+    whole = 1 / (1 + _inequality(served.sum(axis=0)))
+    return whole + (len(served) - 1) * (others.mean() - others), np.ones(len(served))
+
+
+def _utilisation(totals: SegmentTotals, users: list[int], b: int) -> Fraction:
+    counters = totals.counters
+    # On ON-OFF links busy servers are not counted, since each sends one packet.
+    busy = counters.busy[:, 0] if counters.busy.size else totals.served(users)
+    return busy, counters.slots * totals.scenario.servers
 
 
 MEASURES = {
-    "violation": Measure("$P(W > b)$", threshold=True, whole_cell=True),
-    "late_packets": Measure("share of packets later than $b$", threshold=True),
-    "mean_delay": Measure("mean delay (slots)"),
-    "mean_queue": Measure("mean backlog (packets)"),
-    "throughput": Measure("throughput (packets a slot)"),
-    "missed": Measure("share of packets missed", deadline=True),
-    "missed_batches": Measure("share of frames missed", deadline=True),
-    "fairness": Measure("Jain's index of throughputs"),
-    "utilisation": Measure("share of servers used", whole_cell=True),
+    "violation": Measure("$P(W > b)$", _violation, threshold=True, whole_cell=True),
+    "late_packets": Measure("share of packets later than $b$", _late_packets, threshold=True),
+    "mean_delay": Measure("mean delay (slots)", _mean_delay),
+    "mean_queue": Measure("mean backlog (packets)", _mean_queue),
+    "throughput": Measure("throughput (packets a slot)", _throughput, higher_is_better=True),
+    "missed": Measure("share of packets missed", _missed, deadline=True),
+    "missed_batches": Measure("share of frames missed", _missed_batches, deadline=True),
+    "fairness": Measure("Jain's index of throughputs", _fairness, higher_is_better=True),
+    "utilisation": Measure("share of servers used", _utilisation, whole_cell=True),
 }
 
 
 def _inequality(served: Floats) -> Floats:
     """1 / Jain's index - 1, along the last axis: the squared coefficient of variation."""
     return np.asarray(served.var(axis=-1) / np.maximum(served.mean(axis=-1), 1e-100) ** 2)
-
-
-def jain_by_segment(served: Floats) -> Floats:
-    """Jain's index of a segment x user table, plus what each segment adds (by the jackknife)."""
-    others = 1 / (1 + _inequality(served.sum(axis=0) - served))
-    whole = 1 / (1 + _inequality(served.sum(axis=0)))
-    return np.asarray(whole + (len(served) - 1) * (others.mean() - others))
 
 
 def jain(served: Floats) -> Estimate:
@@ -61,7 +107,7 @@ def jain(served: Floats) -> Estimate:
     return Estimate(value, low, high, error * value**2, episodes=count)
 
 
-def paired(ours: tuple[BySegment, BySegment], theirs: tuple[BySegment, BySegment]) -> Estimate:
+def paired(ours: Fraction, theirs: Fraction) -> Estimate:
     """One ratio of totals over another, from the same segments, with an interval on a log scale."""
     sums = [float(each.sum()) for each in (*ours, *theirs)]
     if not all(sums):

@@ -14,7 +14,7 @@ from simlib.basics import checks
 from simlib.engine import phases
 from simlib.engine.counters import BIN_STARTS, SEGMENTS
 from simlib.engine.pieces import Totals
-from simlib.estimates import FEW_EPISODES, NO_VIOLATION, BySegment, Estimate
+from simlib.estimates import FEW_EPISODES, NO_VIOLATION, Estimate
 from simlib.kernels.backlog import EXACT_DELAYS
 from simlib.model import NO_DEADLINE, Scenario
 from simlib.policies import Policy
@@ -22,7 +22,8 @@ from simlib.runs import measures
 from simlib.runs.arguments import Users, checked_thresholds, selected, with_deadlines
 from simlib.runs.diagnostics import Diagnostics, with_unseen
 from simlib.runs.display import Displayed
-from simlib.runs.totals import SegmentTotals, at_least
+from simlib.runs.measures import MEASURES
+from simlib.runs.totals import Fraction, SegmentTotals, at_least
 
 
 def columns(estimate: Estimate) -> dict[str, Any]:
@@ -77,12 +78,15 @@ class Run(Displayed):
             return self._urgent_diagnostics
         return self._diagnostics
 
+    def _fraction(self, measure: str, chosen: list[int], b: int = 0) -> Fraction:
+        return MEASURES[measure].fraction(self._totals, chosen, b)
+
     def _unseen(self, measure: str, chosen: list[int], b: int) -> float:
         """What the phases that are too rare for this run would add to a measure."""
         if not self._probe:
             return 0.0
-        top, bottom = self._totals.of(measure, chosen, b)
-        probed, among = self._probe.of(measure, chosen, b)
+        top, bottom = self._fraction(measure, chosen, b)
+        probed, among = MEASURES[measure].fraction(self._probe, chosen, b)
         if not (bottom.any() and among.any()):
             return 0.0
         paths = self._all.paths
@@ -105,7 +109,7 @@ class Run(Displayed):
         """P(W > b): the share of slots in which some packet has waited more than b slots."""
         asked = "violation", selected(self.scenario, None), checks.integer("b", b)
         share = estimates.proportion(
-            *self._diagnostics.joined(*self._totals.of(*asked)), self._clump
+            *self._diagnostics.joined(*self._fraction(*asked)), self._clump
         )
         return with_unseen(self._diagnostics.share(share, *asked[1:]), self._unseen(*asked), 1)
 
@@ -132,9 +136,7 @@ class Run(Displayed):
         """This run's P(W > b) over the baseline's. On one path their common noise cancels."""
         return self.ratio(baseline, "violation", b)
 
-    def _share(
-        self, totals: tuple[BySegment, BySegment], chosen: list[int], b: int, frames: bool = False
-    ) -> Estimate:
+    def _share(self, totals: Fraction, chosen: list[int], b: int, frames: bool = False) -> Estimate:
         diagnostics = self._diagnostics_for(chosen)
         # W says nothing about sheltered users, since it may be another user's.
         clump = self._clump if diagnostics is self._diagnostics else diagnostics.relaxation
@@ -146,12 +148,12 @@ class Run(Displayed):
 
     def _packet_share(self, measure: str, chosen: list[int], b: int) -> Estimate:
         share = self._share(
-            self._totals.of(measure, chosen, b), chosen, b, measure == "missed_batches"
+            self._fraction(measure, chosen, b), chosen, b, measure == "missed_batches"
         )
         return with_unseen(share, self._unseen(measure, chosen, b), 1)
 
     def _mean(self, measure: str, chosen: list[int]) -> Estimate:
-        diagnostics, (top, bottom) = self._diagnostics_for(chosen), self._totals.of(measure, chosen)
+        diagnostics, (top, bottom) = self._diagnostics_for(chosen), self._fraction(measure, chosen)
         mean = estimates.mean(*diagnostics.joined(top, bottom))
         judged = diagnostics.mean(mean, chosen, per=float(bottom.sum()) / self.slots)
         return with_unseen(judged, self._unseen(measure, chosen, 0), math.inf)
@@ -214,13 +216,13 @@ class Run(Displayed):
     def throughput(self, users: Users = None) -> Estimate:
         """Packets served a slot. It is meaningful in overload too."""
         chosen = selected(self.scenario, users)
-        mean = estimates.mean(*self._diagnostics.joined(*self._totals.of("throughput", chosen)))
+        mean = estimates.mean(*self._diagnostics.joined(*self._fraction("throughput", chosen)))
         return self._diagnostics.flow(mean, chosen)
 
     def fairness(self, users: Users = None) -> Estimate:
         """Jain's index of the users' throughputs: 1 if all are equal, 1 / n if one has it all."""
         chosen = selected(self.scenario, users)
-        served = self._totals.served[:, chosen].reshape(
+        served = self._totals.served_by_user[:, chosen].reshape(
             self._diagnostics.segments or 8, -1, len(chosen)
         )
         return self._diagnostics.flow(measures.jain(served.sum(axis=1)), chosen)
@@ -228,14 +230,14 @@ class Run(Displayed):
     def utilisation(self) -> Estimate:
         """The share of servers that send at least one packet."""
         chosen = selected(self.scenario, None)
-        totals = self._diagnostics.joined(*self._totals.of("utilisation", chosen))
+        totals = self._diagnostics.joined(*self._fraction("utilisation", chosen))
         share = estimates.proportion(*totals, self._clump * self.scenario.servers)
         idle = share.status == NO_VIOLATION
         return self._diagnostics.flow(share.marked(FEW_EPISODES) if idle else share, chosen)
 
     def measure(self, name: str, b: int | None = None, users: Users = None) -> Estimate:
         """Any of the statistics by its name, as `sweep` tabulates them."""
-        kind = measures.MEASURES[checks.choice("measure", name, measures.MEASURES)]
+        kind = MEASURES[checks.choice("measure", name, MEASURES)]
         if kind.whole_cell and users is not None:
             raise ValueError(f"{name} is a measure of the whole cell, so it takes no users")
         arguments: list[Any] = [b] if kind.threshold else []
@@ -246,14 +248,12 @@ class Run(Displayed):
 
     def ratio(self, baseline: "Run", name: str, b: Any = None, users: Users = None) -> Estimate:
         """This run's `measure` over that of another policy's run on the same path."""
-        needs_deadline = measures.MEASURES[
-            checks.choice("measure", name, measures.MEASURES)
-        ].deadline
+        needs_deadline = MEASURES[checks.choice("measure", name, MEASURES)].deadline
         chosen = (with_deadlines if needs_deadline else selected)(self.scenario, users)
         weaker = self._weaker(baseline, chosen)
         both = self.measure(name, b, users), baseline.measure(name, b, users)
         asked = name, chosen, int(b or 0)
-        ours, theirs = (weaker.joined(*run._totals.of(*asked)) for run in (self, baseline))
+        ours, theirs = (weaker.joined(*run._fraction(*asked)) for run in (self, baseline))
         if name == "violation":
             found = weaker.ratio(estimates.mean(ours[0], theirs[0]), both[1], b)
         else:

@@ -1,4 +1,4 @@
-"""From counters to each segment's numerator and denominator of a measure."""
+"""From a run's counters to totals by segment, of which the measures are made."""
 
 from functools import cached_property
 
@@ -6,15 +6,30 @@ import numpy as np
 
 from simlib.engine.counters import SEGMENTS, Counters, Histogram
 from simlib.estimates import BySegment
+from simlib.kernels.deadlines import PACKETS
 from simlib.model import Floats, Scenario
-from simlib.runs import measures
 from simlib.runs.arguments import with_deadlines
+
+Fraction = tuple[BySegment, BySegment]  # each segment's numerator and denominator
 
 
 def at_least(histogram: Histogram, least: int) -> BySegment:
     """Per segment, the count of values of at least `least`."""
     keys, counts = histogram[:, np.searchsorted(histogram[0], min(least, 2**56) * SEGMENTS) :]
     return np.bincount(keys % SEGMENTS, counts, SEGMENTS)
+
+
+def summed(histogram: Histogram) -> BySegment:
+    """Per segment, the sum of the values."""
+    keys, counts = histogram
+    return np.bincount(keys % SEGMENTS, counts * (keys // SEGMENTS).astype(float), SEGMENTS)
+
+
+def departures(counters: Counters) -> Floats:
+    """The packets that were sent, as a segment x user table."""
+    keys, counts = counters.delays
+    cells = len(counters.longest) * SEGMENTS
+    return np.bincount(keys % cells, counts, cells).reshape(-1, SEGMENTS).T.astype(float)
 
 
 class SegmentTotals:
@@ -36,40 +51,29 @@ class SegmentTotals:
         rows = np.concatenate([self._by_user[user] for user in chosen], axis=1)
         return rows[:, np.argsort(rows[0], kind="stable")]
 
-    def _lost(self, chosen: list[int], b: int) -> BySegment:
+    def lost(self, chosen: list[int], b: int) -> BySegment:
         """The packets that were dropped, or left waiting too long to leave within b slots."""
         keys, counts = self.counters.waiting
         bins, user = np.divmod(keys // SEGMENTS, self.scenario.users)
         lost = np.bincount(keys % SEGMENTS, counts * (bins > b) * np.isin(user, chosen), SEGMENTS)
-        return lost + (self.counters.missed[:, 0, chosen].sum(axis=1) if self.scenario.drop else 0)
+        if self.scenario.drop:
+            return lost + self.counters.missed[:, PACKETS, chosen].sum(axis=1)
+        return lost
 
     @cached_property
-    def served(self) -> Floats:
-        """Packets by segment and user."""
-        cells, (keys, counts) = self.scenario.users * SEGMENTS, self.counters.delays
-        return np.bincount(keys % cells, counts, cells).reshape(-1, SEGMENTS).T.astype(float)
+    def served_by_user(self) -> Floats:
+        """The packets that were sent, as a segment x user table."""
+        return departures(self.counters)
 
-    def of(self, measure: str, chosen: list[int], b: int = 0) -> tuple[BySegment, BySegment]:
-        """Each segment's numerator and denominator."""
-        counters = self.counters
-        if measure == "violation":
-            return at_least(counters.max_delay, b + 1), counters.slots
-        served = self.served[:, chosen].sum(axis=1)
-        match measure:
-            case "late_packets":
-                lost = self._lost(chosen, b)
-                return at_least(self.delays(chosen), b + 1) + lost, served + lost
-            case "mean_delay":
-                return counters.waited[:, chosen].sum(axis=1), served
-            case "mean_queue":
-                return counters.area[:, chosen].sum(axis=1), counters.slots
-            case "missed" | "missed_batches":
-                row, users = int(measure == "missed_batches"), with_deadlines(self.scenario, chosen)
-                missed, decided = counters.missed[:, row, users], counters.decided[:, row, users]
-                return missed.sum(axis=1), decided.sum(axis=1)
-            case "fairness":
-                return measures.jain_by_segment(self.served[:, chosen]), np.ones(SEGMENTS)
-            case "utilisation":
-                busy = counters.busy[:, 0] if counters.busy.size else served
-                return busy, counters.slots * self.scenario.servers
-        return served, counters.slots
+    def served(self, chosen: list[int]) -> BySegment:
+        """The packets that were sent."""
+        return np.asarray(self.served_by_user[:, chosen].sum(axis=1))
+
+    def missed(self, chosen: list[int], unit: int) -> Fraction:
+        """The PACKETS or BATCHES that missed their deadline, and all whose fate is known."""
+        users = with_deadlines(self.scenario, chosen)
+        missed, decided = (
+            self.counters.missed[:, unit, users],
+            self.counters.decided[:, unit, users],
+        )
+        return missed.sum(axis=1), decided.sum(axis=1)
