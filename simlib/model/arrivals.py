@@ -1,6 +1,7 @@
 """Models of the users' traffic. A number is given once for everybody, or once per user."""
 
 import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,12 +14,20 @@ from simlib.model.laws import Chains, Law, Laws, two_state_laws
 from simlib.model.parameters import each_user, markov_chains, per_user, two_by_two
 
 
+class Traffic(ABC):
+    """An arrival model: a frozen dataclass, whose name and fields are what a cache knows it by."""
+
+    @abstractmethod
+    def laws(self, users: int) -> Laws:
+        """The distinct laws of a slot's arrivals, and each user's place among them."""
+
+
 def _batch(value: ArrayLike) -> Any:
     return per_user("batch", checks.whole_numbers("batch", value, 1, limits.BATCH).astype(int))
 
 
 @dataclass(frozen=True)
-class MarkovArrivals:
+class MarkovArrivals(Traffic):
     """`batch` packets (the paper's L) in the first state of `transition`, none in the second."""
 
     batch: Any
@@ -42,7 +51,7 @@ class MarkovArrivals:
 
 
 @dataclass(frozen=True)
-class IidArrivals:
+class IidArrivals(Traffic):
     """`batch` packets (L) with `probability` (α) in each slot, independently: 0-L arrivals."""
 
     batch: Any
@@ -75,7 +84,7 @@ def _poisson(rate: float) -> Law:
 
 
 @dataclass(frozen=True)
-class PoissonArrivals:
+class PoissonArrivals(Traffic):
     """A Poisson number of packets in each slot, independently, with mean `rate` (λ)."""
 
     rate: Any
@@ -137,7 +146,7 @@ def _frames(period: float, size: float, spread: float, jitter: float) -> FrameLa
 
 
 @dataclass(frozen=True)
-class FrameArrivals:
+class FrameArrivals(Traffic):
     """A frame of about `size` packets every `period` slots, from a random phase for each user.
 
     Sizes are Gaussian with deviation `spread` x `size`, cut at 50% and 150% and rounded to whole
@@ -165,4 +174,3 @@ class FrameArrivals:
 
 
 Arrivals = MarkovArrivals | IidArrivals  # the paper's, for which there is theory
-Traffic = Arrivals | PoissonArrivals | FrameArrivals

@@ -7,9 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from simlib.basics import interrupts
+from simlib.basics import interrupts, limits
 
 Floats = NDArray[np.float64]
+
+_MOST_STATES = 2**14  # the cells of the widest alias table that the samplers can draw from
 
 
 class Chains(NamedTuple):
@@ -39,6 +41,19 @@ class Law:
 
     values: Floats
     transition: Floats
+
+    def check(self, model: str) -> None:
+        """Refuse a law that the samplers would round or rescale without a word."""
+        values, states = self.values, len(self.values)
+        if states > _MOST_STATES or self.transition.shape not in ((1, states), (states, states)):
+            raise ValueError(
+                f"a law of {model} must have at most {_MOST_STATES:,} values, and a transition "
+                f"with one row or a row for each; got {states:,} and shape {self.transition.shape}"
+            )
+        if (values != np.floor(values).clip(0, limits.BATCH)).any():
+            raise ValueError(f"a law of {model} must bring 0 to {limits.BATCH:,} whole packets")
+        if not (self.transition.min() >= 0 and abs(self.transition.sum(axis=1) - 1).max() < 1e-9):
+            raise ValueError(f"each row of a law of {model} must be probabilities that sum to 1")
 
     @property
     def square(self) -> Floats:

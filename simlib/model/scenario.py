@@ -9,12 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from simlib.basics import checks, limits
-from simlib.model.arrivals import Arrivals, MarkovArrivals, Traffic
+from simlib.model.arrivals import Arrivals, FrameArrivals, MarkovArrivals, PoissonArrivals, Traffic
 from simlib.model.channels import Channels, Links, MarkovChannels
 from simlib.model.laws import Floats, Law, Laws
 from simlib.model.parameters import in_turn
 
 NO_DEADLINE = -1
+# The laws of these models follow from checked parameters. Any other model's are checked themselves.
+_SOUND = Arrivals | PoissonArrivals | FrameArrivals | Links
 
 
 @dataclass(frozen=True)
@@ -107,6 +109,9 @@ def _laws(name: str, side: Any, users: int) -> Laws:
     kind = np.zeros(users, np.int64)
     for place, model in enumerate(models[:users]):
         more, which = model.laws(int(np.count_nonzero(owner == place)))
+        if not isinstance(model, _SOUND):
+            for law in more:
+                law.check(type(model).__name__)
         kind[owner == place] = which + len(laws)
         laws += more
     return laws, kind
@@ -269,7 +274,7 @@ class Scenario:
         found = {
             "holds a trace": self.trace_slots is not None,
             "has links with rates or more than two states": not self.on_off,
-            "has Poisson or frame arrivals": not self.bursts,
+            "has Poisson, frame or other arrivals that are not two-state": not self.bursts,
             "drops packets": self.drop,
         }
         return next((what for what, present in found.items() if present), None)
