@@ -1,4 +1,9 @@
-"""The system: users' arrivals, their links, and the scenario that joins them."""
+"""The system: users' arrivals, their links, and the scenario that joins them.
+
+`arrivals`, `channels` and `fading` hold the models, and `parameters` checks their arguments. Each
+model reduces to the finite chains of `laws`, which the samplers draw from. Nothing here draws a
+random number, and the package may import only `simlib.basics`.
+"""
 
 from simlib.model.arrivals import (
     Arrivals,

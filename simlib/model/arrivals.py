@@ -28,7 +28,27 @@ def _batch(value: ArrayLike) -> Any:
 
 @dataclass(frozen=True)
 class MarkovArrivals(Traffic):
-    """`batch` packets (the paper's L) in the first state of `transition`, none in the second."""
+    """Bursty arrivals: each user follows its own two-state Markov chain.
+
+    A user receives L packets in each slot that its chain is in the first state, and none in the
+    second. With transition matrix P, its mean is λ = L P₂₁ / (P₁₂ + P₂₁) packets a slot, and a
+    burst lasts 1 / P₁₂ slots on average. Chains start from their stationary law.
+
+    Parameters
+    ----------
+    batch : int or list of int
+        L, in packets: one number for everybody, or one for each user.
+    transition : array_like
+        The 2 × 2 matrix P of probabilities from one slot to the next, whose rows sum to 1. A list
+        of matrices is dealt to the users in turn.
+
+    Examples
+    --------
+    >>> import simlib as sl
+    >>> bursts = sl.MarkovArrivals(batch=5, transition=[[0.5, 0.5], [0.1, 0.9]])
+    >>> sl.Scenario(2, bursts, sl.IidChannels(0.75)).arrival_rates.round(3).tolist()
+    [0.833, 0.833]
+    """
 
     batch: Any
     transition: Any
@@ -52,7 +72,24 @@ class MarkovArrivals(Traffic):
 
 @dataclass(frozen=True)
 class IidArrivals(Traffic):
-    """`batch` packets (L) with `probability` (α) in each slot, independently: 0-L arrivals."""
+    """The paper's 0-L arrivals: a batch or nothing, independently over slots and users.
+
+    A user receives L packets with probability α, so its mean is λ = α L packets a slot.
+
+    Parameters
+    ----------
+    batch : int or list of int
+        L, in packets: one number for everybody, or one for each user.
+    probability : float or list of float
+        α, the chance of a batch in a slot: one for everybody, or one for each user.
+
+    Examples
+    --------
+    >>> import simlib as sl
+    >>> arrivals = sl.IidArrivals(batch=4, probability=[0.1, 0.2])
+    >>> sl.Scenario(2, arrivals, sl.IidChannels(0.75)).arrival_rates.tolist()
+    [0.4, 0.8]
+    """
 
     batch: Any
     probability: Any
@@ -85,7 +122,22 @@ def _poisson(rate: float) -> Law:
 
 @dataclass(frozen=True)
 class PoissonArrivals(Traffic):
-    """A Poisson number of packets in each slot, independently, with mean `rate` (λ)."""
+    """A Poisson number of packets, independently over slots and users.
+
+    A user receives k packets in a slot with probability exp(-λ) λ^k / k!.
+
+    Parameters
+    ----------
+    rate : float or list of float
+        λ, in packets a slot, up to 500,000: one for everybody, or one for each user.
+
+    Examples
+    --------
+    >>> import simlib as sl
+    >>> cell = sl.Scenario(2, sl.PoissonArrivals([0.25, 0.5]), sl.IidChannels(0.75))
+    >>> cell.arrival_rates.round(3).tolist()
+    [0.25, 0.5]
+    """
 
     rate: Any
 
@@ -147,11 +199,32 @@ def _frames(period: float, size: float, spread: float, jitter: float) -> FrameLa
 
 @dataclass(frozen=True)
 class FrameArrivals(Traffic):
-    """A frame of about `size` packets every `period` slots, from a random phase for each user.
+    """Video traffic: a frame of packets at regular times, from a random phase for each user.
 
-    Sizes are Gaussian with deviation `spread` x `size`, cut at 50% and 150% and rounded to whole
-    packets. Each frame is moved by a Gaussian time of deviation `jitter` slots. This is the video
-    model of 3GPP TR 38.838.
+    Frame k comes in slot ⌊phase + k × period + a Gaussian shift⌋. Its size is Gaussian, truncated
+    to between 50% and 150% of `size` and rounded to whole packets. So the mean is about
+    size / period packets a slot. This is the video model of 3GPP TR 38.838. Each parameter is one
+    number for everybody, or a list with one for each user.
+
+    Parameters
+    ----------
+    period : float or list of float
+        The slots from one frame to the next, at least 1. It need not be whole.
+    size : float or list of float
+        A frame's mean size, in packets, at least 1.
+    spread : float or list of float, default 0
+        The standard deviation of the size before it is truncated, as a share of `size`.
+    jitter : float or list of float, default 0
+        The standard deviation of the shift, in slots, up to 1,000.
+
+    Examples
+    --------
+    Sixty frames a second, in slots of a millisecond:
+
+    >>> import simlib as sl
+    >>> video = sl.FrameArrivals(period=1000 / 60, size=50, spread=0.105, jitter=2)
+    >>> sl.Scenario(2, video, sl.IidChannels(0.75), servers=10).arrival_rates.round(2).tolist()
+    [3.0, 3.0]
     """
 
     period: Any

@@ -21,7 +21,22 @@ from simlib.model.parameters import (
 
 @dataclass(frozen=True)
 class IidChannels:
-    """Each link is ON with probability `q`, independently of other links and slots."""
+    """ON-OFF links that are independent over users, servers and slots.
+
+    A link is ON with probability q, and can then carry one packet: P(C_ij(t) = 1) = q.
+
+    Parameters
+    ----------
+    q : float or list of float
+        The chance that a link is ON in a slot: one for everybody, or one for each user.
+
+    Examples
+    --------
+    >>> import simlib as sl
+    >>> cell = sl.Scenario(2, sl.IidArrivals(1, 0.3), sl.IidChannels([0.75, 0.5]))
+    >>> cell.on_probabilities.tolist()
+    [0.75, 0.5]
+    """
 
     q: Any
 
@@ -40,7 +55,26 @@ class IidChannels:
 
 @dataclass(frozen=True)
 class MarkovChannels:
-    """Each link is its own chain, ON in the first state of its user's `transition` matrix."""
+    """ON-OFF links with memory: each link follows its own two-state Markov chain.
+
+    A link is ON in the first state, and can then carry one packet. With transition matrix P, it is
+    ON for a share q = P₂₁ / (P₁₂ + P₂₁) of the slots, and an outage lasts 1 / P₂₁ slots on average.
+    Chains start from their stationary law.
+
+    Parameters
+    ----------
+    transition : array_like
+        The 2 × 2 matrix P of probabilities from one slot to the next, whose rows sum to 1. A list
+        of matrices is dealt to the users in turn, and all of a user's links follow its matrix.
+
+    Examples
+    --------
+    >>> import simlib as sl
+    >>> near, far = [[0.9, 0.1], [0.3, 0.7]], [[0.5, 0.5], [0.5, 0.5]]
+    >>> cell = sl.Scenario(3, sl.IidArrivals(1, 0.3), sl.MarkovChannels([near, far]))
+    >>> cell.on_probabilities.round(3).tolist()
+    [0.75, 0.5, 0.75]
+    """
 
     transition: Any
 
@@ -58,10 +92,31 @@ class MarkovChannels:
 
 @dataclass(frozen=True)
 class RateChannels:
-    """A link in state k carries `rates[k]` packets in a slot; 0 is OFF.
+    """Links that carry several packets: each link has a state of its own, which sets its rate.
 
-    Give either the states' `probabilities`, for links that are drawn afresh in each slot, or a
-    `transition` matrix. The 0-K channel is `RateChannels([0, K], [1 - q, q])`.
+    The mean rate is r̄ = Σ π_k r_k packets a slot, where π is the stationary law of the states.
+    Give either `probabilities` or `transition`. The 0-K channel is
+    ``RateChannels([0, K], [1 - q, q])``.
+
+    Parameters
+    ----------
+    rates : list of int
+        r_k, the packets that a link in state k can carry in a slot; 0 is OFF. There may be up to
+        64 states, and a rate is at most 65,535.
+    probabilities : array_like, optional
+        The chance of each state, for links that are drawn afresh in each slot. A list of such
+        laws is dealt to the users in turn.
+    transition : array_like, optional
+        For links with memory, the states × states matrix of probabilities from one slot to the
+        next. A list of matrices is dealt to the users in turn.
+
+    Examples
+    --------
+    >>> import simlib as sl
+    >>> links = sl.RateChannels([0, 2, 6], probabilities=[0.25, 0.5, 0.25])
+    >>> cell = sl.Scenario(2, sl.PoissonArrivals(1), links)
+    >>> cell.mean_rates.tolist(), cell.top_rate
+    ([2.5, 2.5], 6)
     """
 
     rates: Any

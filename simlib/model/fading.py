@@ -23,11 +23,27 @@ _MOST_LOST = 0.2  # of a user's mean capacity, to rounding, before a warning
 
 
 def cqi_rates(symbols: float = 1680, packet_bytes: float = 100) -> NDArray[np.int64]:
-    """The whole packets that a server carries in a slot, for CQI 0 to 15.
+    """The whole packets that a server carries in a slot, at each channel quality indicator (CQI).
 
-    A server has `symbols` symbols a slot; an LTE resource block has 168 in a millisecond.
+    The rate is ⌊symbols × efficiency / (8 × packet_bytes)⌋, with the efficiency in bits a symbol
+    from `CQI_EFFICIENCY`.
 
-    >>> cqi_rates().tolist()
+    Parameters
+    ----------
+    symbols : float, default 1680
+        The symbols that one server has in a slot. An LTE resource block has 168 in a millisecond.
+    packet_bytes : float, default 100
+        The size of a packet, in bytes.
+
+    Returns
+    -------
+    numpy.ndarray
+        Sixteen rates, in packets a slot, for CQI 0 to 15.
+
+    Examples
+    --------
+    >>> import simlib as sl
+    >>> sl.cqi_rates().tolist()
     [0, 0, 0, 0, 1, 1, 2, 3, 4, 5, 5, 6, 8, 9, 10, 11]
     """
     bits = checks.positive("symbols", symbols, 1e12) * np.array(CQI_EFFICIENCY)
@@ -36,9 +52,25 @@ def cqi_rates(symbols: float = 1680, packet_bytes: float = 100) -> NDArray[np.in
 
 
 def sinr_to_cqi(sinr_db: ArrayLike) -> Any:
-    """The largest CQI whose efficiency is below log2(1 + SINR / Γ), as ns-3 chooses it.
+    """The channel quality indicator (CQI) at each SINR, as ns-3 chooses it.
 
-    >>> sinr_to_cqi([-5, 10, 30]).tolist()
+    It is the largest CQI whose efficiency is below log₂(1 + SINR / Γ), where
+    Γ = -ln(5 × BER) / 1.5 is the gap to Shannon's limit at a bit error rate (BER) of 0.00005.
+
+    Parameters
+    ----------
+    sinr_db : float or array_like
+        The signal to interference and noise ratio (SINR), in decibels.
+
+    Returns
+    -------
+    int or numpy.ndarray
+        CQIs from 0 to 15, in the shape of `sinr_db`.
+
+    Examples
+    --------
+    >>> import simlib as sl
+    >>> sl.sinr_to_cqi([-5, 10, 30]).tolist()
     [0, 7, 15]
     """
     decibels = checks.reals("sinr_db", sinr_db, -math.inf, math.inf)
@@ -46,9 +78,26 @@ def sinr_to_cqi(sinr_db: ArrayLike) -> Any:
 
 
 def sinr_rates(sinr_db: ArrayLike, symbols: float = 1680, packet_bytes: float = 100) -> Any:
-    """The packets that a server carries at each SINR: `cqi_rates` at `sinr_to_cqi`.
+    """The whole packets that a server carries at each SINR: `cqi_rates` at `sinr_to_cqi`.
 
-    >>> sinr_rates([-5, 10, 30]).tolist()
+    Parameters
+    ----------
+    sinr_db : float or array_like
+        The signal to interference and noise ratio (SINR), in decibels.
+    symbols : float, default 1680
+        The symbols that one server has in a slot. An LTE resource block has 168 in a millisecond.
+    packet_bytes : float, default 100
+        The size of a packet, in bytes.
+
+    Returns
+    -------
+    int or numpy.ndarray
+        Rates in packets a slot, in the shape of `sinr_db`.
+
+    Examples
+    --------
+    >>> import simlib as sl
+    >>> sl.sinr_rates([-5, 10, 30]).tolist()
     [0, 3, 11]
     """
     return cqi_rates(symbols, packet_bytes)[sinr_to_cqi(sinr_db)]
@@ -107,11 +156,31 @@ def _rayleigh(edges: Floats, shares: Floats, rates: Floats, correlation: float) 
 def fading_channels(
     snr_db: ArrayLike, correlation: float = 0.0, rates: ArrayLike | None = None
 ) -> RateChannels:
-    """Rayleigh fading, independent on every link, as a RateChannels whose state is the CQI.
+    """Rayleigh fading, independent on every link, as links whose state is the CQI.
 
-    `snr_db` is the mean SINR, or a list of them that is dealt to the users in turn. `correlation`
-    is that of a link's rate from one slot to the next. `rates` has the packets for CQI 0 to 15,
-    by default `cqi_rates()`. It warns if rounding to whole packets loses much of a user's capacity.
+    A link's SINR is exponential, so P(SINR > x) = exp(-x / mean), and `sinr_to_cqi` gives its
+    state. It warns if rounding to whole packets loses over a fifth of a user's mean capacity.
+
+    Parameters
+    ----------
+    snr_db : float or list of float
+        The mean SINR, in decibels. A list is dealt to the users in turn.
+    correlation : float, default 0
+        The correlation of a link's rate from one slot to the next, from 0 to below 1.
+    rates : array_like, optional
+        The packets that a link carries in a slot at CQI 0 to 15. The default is ``cqi_rates()``.
+
+    Returns
+    -------
+    RateChannels
+        Links with 16 states, which are drawn afresh in each slot if `correlation` is 0.
+
+    Examples
+    --------
+    >>> import simlib as sl
+    >>> links = sl.fading_channels(snr_db=[20, 12], correlation=0.9)
+    >>> sl.Scenario(2, sl.PoissonArrivals(1), links).mean_rates.round(1).tolist()
+    [6.5, 2.7]
     """
     means = 10 ** (np.atleast_1d(checks.reals("snr_db", snr_db, -100, 100)) / 10)
     if means.ndim != 1 or not means.size:

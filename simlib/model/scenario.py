@@ -128,13 +128,49 @@ def _two_state(laws: list[Law], kind: NDArray[np.int64]) -> tuple[list[int], Flo
 
 @dataclass(frozen=True, init=False)
 class Scenario:
-    """`users` FIFO queues sharing `servers` channels; the paper's n is both.
+    """A cell: a FIFO queue for each user, the servers that they share, their traffic and links.
 
-    `arrivals` is a model, a list of models or a slots x users array of counts. `channels` is a
-    model, a list of models or a slots x users x servers array of rates (or of ON and OFF). A packet
-    is missed unless it is sent with a delay of at most its user's `deadline`, and with `drop` it
-    is then discarded. Lists are dealt to the users in turn. `name` labels the scenario in tables
-    and changes no number.
+    In each slot packets arrive, and then each server sends from at most one queue, as many packets
+    as its link to that user can carry. A scenario cannot be edited; ``dataclasses.replace`` makes
+    a changed copy.
+
+    Parameters
+    ----------
+    users : int
+        The number of queues, up to 8,192.
+    arrivals : model, list of models or array_like
+        An arrival model such as `MarkovArrivals`, a list of them that is dealt to the users in
+        turn, or a slots × users array of packets.
+    channels : model, list of models or array_like
+        A channel model such as `IidChannels`, a list of them that is dealt to the users in turn,
+        or a slots × users × servers array of rates in packets a slot (or of ON and OFF).
+    servers : int, optional
+        The number of channels, up to 8,192. The default is that of a `channels` array, or else
+        `users`: the paper's n is both.
+    name : str, optional
+        The scenario's label in tables. It changes no number.
+    deadline : int or list, optional
+        Slots. A packet is missed unless it is sent with a delay of at most its user's deadline.
+        A list is dealt to the users in turn, and None in it is no deadline.
+    drop : bool, default False
+        Whether a packet is discarded once it is missed.
+
+    Attributes
+    ----------
+    arrival_rates : numpy.ndarray
+        Each user's mean arrivals λ_i, in packets a slot.
+    mean_rates : numpy.ndarray
+        The mean rate r̄ of each user's links, in packets a slot.
+    on_probabilities : numpy.ndarray
+        The share of slots q in which each user's links are ON.
+
+    Examples
+    --------
+    >>> import simlib as sl
+    >>> traffic = [sl.IidArrivals(5, 0.1), sl.PoissonArrivals(0.25)]
+    >>> cell = sl.Scenario(4, traffic, sl.IidChannels(0.75), servers=3, deadline=10)
+    >>> cell.arrival_rates.round(2).tolist()
+    [0.5, 0.25, 0.5, 0.25]
     """
 
     users: int

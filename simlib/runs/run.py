@@ -33,11 +33,41 @@ def columns(estimate: Estimate) -> dict[str, Any]:
 
 
 class Run(Displayed):
-    """What `simulate` returns. Every statistic is an Estimate whose interval allows for
-    correlation in time. `users` selects one user or several; the default is all.
+    """What `simulate` returns: the results of one policy in one scenario.
 
-    `arrived`, `served`, `dropped` and `queued` count packets over the whole run, warm-up included.
-    `relaxation` is roughly the slots over which the backlog is correlated.
+    Every measure is an `Estimate`, whose 95% interval allows for correlation in time. Where a
+    measure takes `users`, that is one index, several or a slice, and the default is all.
+
+    Attributes
+    ----------
+    scenario : Scenario
+        What was simulated.
+    policy : str
+        The policy's name.
+    seed : int
+        The seed of the arrivals and the links.
+    slots : int
+        The slots that were measured, which leaves out the warm-up.
+    arrived, served, dropped, queued : int
+        Packets over the whole run, warm-up included. `queued` are those left at the end.
+    max_delay : int
+        The largest W(t) that was seen, in slots.
+    longest_queue : numpy.ndarray
+        Each user's largest Q_i(t), in packets.
+    growing : bool
+        Whether some backlog did not settle.
+    steady : bool
+        Whether the backlogs settled, and the scenario is not overloaded.
+    relaxation : float
+        Roughly the slots over which the backlog is correlated.
+
+    Examples
+    --------
+    >>> import simlib as sl
+    >>> cell = sl.Scenario(1, sl.IidArrivals(1, 0.3), sl.IidChannels(0.6))
+    >>> delay = sl.simulate(cell, "d-ssg", slots=100_000, seed=1).mean_delay()
+    >>> delay.low < 4 / 3 < delay.high  # slots: (1 - q) / (q - α) for this queue
+    True
     """
 
     def __init__(self, scenario: Scenario, policy: Policy, seed: int, totals: Totals) -> None:
@@ -106,7 +136,7 @@ class Run(Displayed):
         return max(1.0, seen.standard_error**2 * self.slots / (seen.value * (1 - seen.value)))
 
     def violation(self, b: int) -> Estimate:
-        """P(W > b): the share of slots in which some packet has waited more than b slots."""
+        """P(W > b): the share of slots in which some packet has waited more than `b` slots."""
         asked = "violation", selected(self.scenario, None), checks.integer("b", b)
         share = estimates.proportion(
             *self._diagnostics.joined(*self._fraction(*asked)), self._clump
@@ -114,7 +144,10 @@ class Run(Displayed):
         return with_unseen(self._diagnostics.share(share, *asked[1:]), self._unseen(*asked), 1)
 
     def violation_curve(self, thresholds: int | Iterable[int] | None = None) -> pd.DataFrame:
-        """P(W > b) as a table; by default for every b up to the largest W seen."""
+        """P(W > b) as a table, with a row for each threshold b, in slots.
+
+        The default is every b up to the largest W seen.
+        """
         wanted = range(self.max_delay + 1) if thresholds is None else checked_thresholds(thresholds)
         return pd.DataFrame([{"b": b, **columns(self.violation(b))} for b in wanted])
 
@@ -133,7 +166,7 @@ class Run(Displayed):
         return min(both, key=lambda diagnostics: (diagnostics.steady, diagnostics.segments))
 
     def violation_ratio(self, baseline: "Run", b: int) -> Estimate:
-        """This run's P(W > b) over the baseline's. On one path their common noise cancels."""
+        """This run's P(W > b) over the baseline's, with `b` in slots. See `ratio`."""
         return self.ratio(baseline, "violation", b)
 
     def _share(self, totals: Fraction, chosen: list[int], b: int, frames: bool = False) -> Estimate:
@@ -159,8 +192,10 @@ class Run(Displayed):
         return with_unseen(judged, self._unseen(measure, chosen, 0), math.inf)
 
     def late_packets(self, b: int, users: Users = None) -> Estimate:
-        """P(D > b): the share of packets that waited more than b slots, sent or still waiting.
-        A dropped packet is late for every b."""
+        """P(D > b): the share of packets that waited more than `b` slots, sent or still waiting.
+
+        A dropped packet is late for every b, which may be up to 1,023.
+        """
         b, chosen = checks.integer("b", b, 0, EXACT_DELAYS - 1), selected(self.scenario, users)
         return self._packet_share("late_packets", chosen, b)
 
@@ -170,21 +205,24 @@ class Run(Displayed):
         return self._packet_share(measure, chosen, tightest)
 
     def missed(self, users: Users = None) -> Estimate:
-        """The share of packets that were not sent within their user's deadline."""
+        """The share of packets, from 0 to 1, that were not sent within their user's deadline.
+
+        Users who have no deadline are left out.
+        """
         return self._missed("missed", users)
 
     def missed_batches(self, users: Users = None) -> Estimate:
-        """The share of batches, or frames, of which any packet was missed."""
+        """The share of batches or frames, from 0 to 1, of which any packet was missed."""
         return self._missed("missed_batches", users)
 
     def mean_delay(self, users: Users = None) -> Estimate:
-        """The mean wait of served packets; one sent in the slot that it arrived waited 0."""
+        """The mean delay of served packets, in slots. One sent in its slot of arrival waited 0."""
         return self._mean("mean_delay", selected(self.scenario, users))
 
     def delay_quantile(self, level: float, users: Users = None) -> Estimate:
-        """The smallest delay that this share of served packets did not exceed.
+        """The smallest delay, in slots, that a share `level` of served packets did not exceed.
 
-        Exact below 1,024 slots, and rounded up by less than 1% above.
+        It is exact below 1,024 slots, and rounded up by less than 1% above.
         """
         level = checks.positive("level", level, 1)
         chosen = selected(self.scenario, users)
@@ -210,17 +248,20 @@ class Run(Displayed):
         )
 
     def mean_queue(self, users: Users = None) -> Estimate:
-        """The mean of the selected queues' total length, just after arrivals (Q_i)."""
+        """The mean of the users' total backlog Σ Q_i(t), in packets, just after arrivals."""
         return self._mean("mean_queue", selected(self.scenario, users))
 
     def throughput(self, users: Users = None) -> Estimate:
-        """Packets served a slot. It is meaningful in overload too."""
+        """The users' total of packets served a slot. It is meaningful in overload too."""
         chosen = selected(self.scenario, users)
         mean = estimates.mean(*self._diagnostics.joined(*self._fraction("throughput", chosen)))
         return self._diagnostics.flow(mean, chosen)
 
     def fairness(self, users: Users = None) -> Estimate:
-        """Jain's index of the users' throughputs: 1 if all are equal, 1 / n if one has it all."""
+        """Jain's index (Σ x_i)² / (n Σ x_i²) of the users' throughputs x_i. It has no unit.
+
+        It is 1 if all are equal, and 1 / n if one user has it all.
+        """
         chosen = selected(self.scenario, users)
         served = self._totals.served_by_user[:, chosen].reshape(
             self._diagnostics.segments or 8, -1, len(chosen)
@@ -228,7 +269,7 @@ class Run(Displayed):
         return self._diagnostics.flow(measures.jain(served.sum(axis=1)), chosen)
 
     def utilisation(self) -> Estimate:
-        """The share of servers that send at least one packet."""
+        """The share of servers, from 0 to 1, that send at least one packet in a slot."""
         chosen = selected(self.scenario, None)
         totals = self._diagnostics.joined(*self._fraction("utilisation", chosen))
         share = estimates.proportion(*totals, self._clump * self.scenario.servers)
@@ -236,7 +277,10 @@ class Run(Displayed):
         return self._diagnostics.flow(share.marked(FEW_EPISODES) if idle else share, chosen)
 
     def measure(self, name: str, b: int | None = None, users: Users = None) -> Estimate:
-        """Any of the statistics by its name, as `sweep` tabulates them."""
+        """Any measure that `sweep` tabulates, by the name of its method and in that unit.
+
+        `b` is the threshold in slots, for a measure that has one.
+        """
         kind = MEASURES[checks.choice("measure", name, MEASURES)]
         if kind.whole_cell and users is not None:
             raise ValueError(f"{name} is a measure of the whole cell, so it takes no users")
@@ -247,7 +291,11 @@ class Run(Displayed):
         return found
 
     def ratio(self, baseline: "Run", name: str, b: Any = None, users: Users = None) -> Estimate:
-        """This run's `measure` over that of another policy's run on the same path."""
+        """This run's `measure` over the baseline's, which has no unit.
+
+        The baseline is another policy's run with the same scenario, seed and slots. The two saw
+        one path, so their common noise cancels and the interval is narrow.
+        """
         needs_deadline = MEASURES[checks.choice("measure", name, MEASURES)].deadline
         chosen = (with_deadlines if needs_deadline else selected)(self.scenario, users)
         weaker = self._weaker(baseline, chosen)
@@ -270,8 +318,12 @@ class Run(Displayed):
         return with_unseen(found, shift * found.value, math.inf)
 
     def per_user(self, b: int = 4) -> pd.DataFrame:
-        """A row per user: throughput, mean delay, P(D > b), mean queue and any missed shares,
-        each with `_low` and `_high`, then the longest queue and the worst status among them."""
+        """A table with a row for each user.
+
+        It has the throughput (packets a slot), the mean delay (slots), the share of packets later
+        than `b` slots, the mean queue (packets) and any missed shares, each with `_low` and
+        `_high`. Then come the longest queue (packets) and the worst status among the measures.
+        """
         rows = []
         for user in range(self.scenario.users):
             found = {
