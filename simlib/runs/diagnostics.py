@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,33 +12,52 @@ from simlib.engine.counters import SEGMENTS, Counters
 from simlib.engine.pieces import Totals, settling_slots
 from simlib.estimates import FEW_EPISODES, NO_STEADY_STATE, NO_VIOLATION, BySegment, Estimate
 from simlib.kernels.deadlines import PACKETS
-from simlib.model import NO_DEADLINE, Scenario
+from simlib.model import NO_DEADLINE, Floats, Scenario
 from simlib.runs.totals import departures, summed
 from simlib.theory import mixing
 from simlib.theory.region import overload, relaxation_time, source_memory, urgent_overload
 
 ENOUGH_VISITS = 100
+_FEWEST_SEGMENTS = 8  # for the interval of a run that is too short to have independent ones
 _WORST_SOJOURNS = 5  # a run may well meet none of the five worst that it can expect
 
 # What sojourns that are too rare for a run so many times as long may add to a value.
 Unseen = Callable[[int], float]
 
 
+class _Added(NamedTuple):
+    """What rare sojourns add to a run's results."""
+
+    late: float  # to the share of delays above b
+    backlog: float  # to the mean backlog, in packets
+
+
+def _with_total(table: Floats) -> Floats:
+    """A segment x user table, with one more column for all the users together."""
+    return np.column_stack([table, table.sum(axis=1)])
+
+
+def _segment_variances(table: Floats, slots: BySegment) -> Floats:
+    """For each user and then for all, the variance of segments about their share of the sum."""
+    table = _with_total(table)
+    expected = slots[:, None] / slots.sum() * table.sum(axis=0)
+    return np.asarray((table - expected).var(axis=0))
+
+
 def backlog_memory(counters: Counters, watched: Any = slice(None)) -> float:
     """The slots over which the slowest user's backlog, or the total, is correlated.
 
-    A queue with relaxation time τ and net input of variance σ² has segment totals of backlog with
-    variance σ² τ² B / 2, and of departures σ² B. So τ follows from the ratio of their spreads.
+    Over segments of B slots, a queue with relaxation time τ and net input of variance σ² has totals
+    of backlog with variance σ² τ² B / 2, and of departures σ² B. So τ follows from their ratio.
     """
     served = departures(counters)
     if counters.packets[3:].any():  # dropped packets leave too
         served = served + counters.missed[:, PACKETS]
-    area, served = counters.area[:, watched], served[:, watched]
-    area, served = (np.column_stack([each, each.sum(axis=1)]) for each in (area, served))
-    shares = counters.slots[:, None] / counters.slots.sum()
-    held, left = ((each - shares * each.sum(axis=0)).var(axis=0) for each in (area, served))
-    # Clockwork arrivals leave departures no spread, whatever the queue does.
-    return math.sqrt((2 * held / (left + served.mean(axis=0) / 10 + 1)).max())
+    backlog_variance = _segment_variances(counters.area[:, watched], counters.slots)
+    departure_variance = _segment_variances(served[:, watched], counters.slots)
+    # Periodic arrivals leave departures no variance, whatever the queue does, so some is added.
+    mean_served = _with_total(served[:, watched]).mean(axis=0)
+    return math.sqrt((2 * backlog_variance / (departure_variance + mean_served / 10 + 1)).max())
 
 
 def with_unseen(estimate: Estimate, unseen: float, most: float) -> Estimate:
@@ -60,22 +79,27 @@ class Diagnostics:
         counters = totals.in_time
         assert counters
         self.scenario, self.slots = scenario, int(counters.slots.sum())
-        watched = scenario.deadlines != NO_DEADLINE if urgent_only else slice(None)
-        bounded = scenario.drop if urgent_only else scenario.always_drops
-        overloaded = urgent_overload(scenario) if urgent_only else bool(overload(scenario))
+        watched: Any
+        if urgent_only:
+            watched = scenario.deadlines != NO_DEADLINE
+            bounded, overloaded = scenario.drop, urgent_overload(scenario)
+        else:
+            watched = slice(None)
+            bounded, overloaded = scenario.always_drops, bool(overload(scenario))
         modelled = scenario.trace_slots is None
-        memory, segment = (
-            backlog_memory(counters, watched),
-            self.slots / SEGMENTS / counters.paths[0],
-        )
+        memory = backlog_memory(counters, watched)
+        segment_slots = self.slots / SEGMENTS / counters.paths[0]  # within one piece
         area = counters.area[:, watched].sum(axis=1)
+
         # In a steady state about half of the segments have more backlog than the one before.
-        rising = np.count_nonzero(np.diff(area / np.maximum(counters.slots, 1)) > 0) >= SEGMENTS - 3
-        stuck = counters.last_delay > max(100, 4 * segment) and not urgent_only
+        mean_backlog = area / np.maximum(counters.slots, 1)
+        rising = np.count_nonzero(np.diff(mean_backlog) > 0) >= SEGMENTS - 3
+        stuck = counters.last_delay > max(100, 4 * segment_slots) and not urgent_only
         # A segment is by now long enough for a good policy to have forgotten its past.
-        lagging = modelled and not overloaded and memory > segment >= settling_slots(scenario)
+        lagging = modelled and not overloaded and memory > segment_slots >= settling_slots(scenario)
         self.growing = bool(rising or stuck or lagging) and not bounded
         self.steady = not self.growing and not overloaded
+
         self.source_memory = mixing.longest_memory(scenario)
         self.relaxation = max(self.source_memory, memory)
         if self.steady and modelled:
@@ -84,30 +108,36 @@ class Diagnostics:
         congestion = area if urgent_only else summed(counters.max_delay)
         self.segments = estimates.independent_segments(congestion, counters.slots, self.relaxation)
         # More pieces would not wear off what each keeps of its start.
-        if memory > segment / 2 or rising:
+        if memory > segment_slots / 2 or rising:
             self.segments = 0
-        self.phases = totals.paths  # the independent draws of them, where they matter
-        if self.phases:
-            self.segments = SEGMENTS * bool(self.phases >= SEGMENTS and self.segments)
+        # Where phases matter, segments are independent only if each has its own draws of them.
+        self.phase_draws = totals.paths
+        if self.phase_draws and self.segments:
+            self.segments = SEGMENTS if self.phase_draws >= SEGMENTS else 0
 
-    def joined(self, top: BySegment, bottom: BySegment) -> tuple[BySegment, BySegment]:
+    def joined(self, *totals: BySegment) -> tuple[Any, ...]:
         """Totals by segment, with neighbours joined until they are nearly independent."""
-        shape = self.segments or 8, -1
-        return top.reshape(shape).sum(axis=1), bottom.reshape(shape).sum(axis=1)
+        count = self.segments or _FEWEST_SEGMENTS
+        return tuple(each.reshape(count, -1, *each.shape[1:]).sum(axis=1) for each in totals)
 
     def _unvisited(self, users: Sequence[int], longer: int = 1) -> float:
+        """The share of time in states that a run `longer` times as long would enter too seldom."""
         return mixing.unvisited(self.scenario, users, longer * self.slots, ENOUGH_VISITS)
 
-    def _sojourns(self, users: Sequence[int], b: float = 0, longer: int = 1) -> tuple[float, float]:
+    def _sojourns(self, users: Sequence[int], b: float = 0, longer: int = 1) -> _Added:
+        """What the worst sojourns of slow sources add, in a run `longer` times as long."""
         if not self.steady:
-            return 0.0, 0.0
-        return mixing.worst_sojourns(self.scenario, users, longer * self.slots, _WORST_SOJOURNS, b)
+            return _Added(0.0, 0.0)
+        slots = longer * self.slots
+        return _Added(*mixing.worst_sojourns(self.scenario, users, slots, _WORST_SOJOURNS, b))
 
     def _judged(self, estimate: Estimate, users: Sequence[int], unseen: Unseen) -> Estimate:
+        """Mark an estimate whose run was too short, and if it can, say how long would do."""
         if not self.steady:
             return estimate.marked(NO_STEADY_STATE)
 
         def met_enough(longer: int, margin: float) -> bool:
+            """Whether what a longer run would still miss is within `margin` standard errors."""
             error = estimate.standard_error / math.sqrt(longer)
             return not self._unvisited(users, longer) and not unseen(longer) > margin * error
 
@@ -127,32 +157,34 @@ class Diagnostics:
         """Judge a mean of the users' backlog, divided by `per`."""
         per = max(per, 1e-300)
         return self._judged(
-            estimate, users, lambda longer: self._sojourns(users, 0, longer)[1] / per
+            estimate, users, lambda longer: self._sojourns(users, 0, longer).backlog / per
         )
 
     def ratio(self, estimate: Estimate, baseline: Estimate, b: int) -> Estimate:
         """Judge a ratio of two shares of delays above b."""
         users, per = range(self.scenario.users), baseline.value or 1
         return self._judged(
-            estimate, users, lambda longer: self._sojourns(users, b, longer)[0] / per
+            estimate, users, lambda longer: self._sojourns(users, b, longer).late / per
         )
 
     def share(self, estimate: Estimate, users: Sequence[int], b: int) -> Estimate:
         """Judge a share of delays above b. Where none or all were, the interval takes in what the
         run cannot have met."""
         if estimate.status == NO_VIOLATION or (estimate.value == 1 and self.steady):
-            draws = min(self.slots / self.relaxation, self.phases or math.inf)
-            unseen = self._sojourns(users, b)[0]
+            draws = min(self.slots / self.relaxation, self.phase_draws or math.inf)
+            unseen = self._sojourns(users, b).late
             reach = max(estimates.ZERO_COUNT_BOUND / draws, unseen, self._unvisited(users))
             low, high = min(estimate.low, 1 - reach), max(estimate.high, reach)
             estimate = replace(estimate, low=max(low, 0.0), high=min(high, 1.0))
-        return self._judged(estimate, users, lambda longer: self._sojourns(users, b, longer)[0])
+        return self._judged(estimate, users, lambda longer: self._sojourns(users, b, longer).late)
 
     def flow(self, estimate: Estimate, users: Sequence[int]) -> Estimate:
         """Judge a rate of service, which means something without a steady state too."""
         if self.steady:
             return self._judged(estimate, users, lambda longer: 0)
-        short = self.slots < 80 * self.source_memory or self.phases == 1 or self._unvisited(users)
         if self.scenario.trace_slots is not None and not overload(self.scenario):
             return estimate.marked(NO_STEADY_STATE)  # the trace changed on the way
-        return estimate.marked(FEW_EPISODES) if short and estimate.reliable else estimate
+        too_short = self.slots < 10 * _FEWEST_SEGMENTS * self.source_memory
+        if estimate.reliable and (too_short or self.phase_draws == 1 or self._unvisited(users)):
+            return estimate.marked(FEW_EPISODES)
+        return estimate

@@ -109,13 +109,20 @@ def jain(served: Floats) -> Estimate:
 
 def paired(ours: Fraction, theirs: Fraction) -> Estimate:
     """One ratio of totals over another, from the same segments, with an interval on a log scale."""
-    sums = [float(each.sum()) for each in (*ours, *theirs)]
-    if not all(sums):
-        value = 0.0 if all(sums[1:]) else math.inf if sums[0] and sums[3] else math.nan
+    (our_amounts, our_bases), (their_amounts, their_bases) = ours, theirs
+    our_amount, our_base, their_amount, their_base = (float(x.sum()) for x in (*ours, *theirs))
+    if not (our_amount and our_base and their_amount and their_base):
+        if our_base and their_amount and their_base:
+            value = 0.0
+        else:
+            value = math.inf if our_amount and their_base else math.nan
         return Estimate(value, 0.0, math.inf, status=FEW_EPISODES)
-    pulls = ours[0] / sums[0] - ours[1] / sums[1] - theirs[0] / sums[2] + theirs[1] / sums[3]
-    count, value = len(pulls), sums[0] / sums[1] / (sums[2] / sums[3])
-    seen = min(int(np.count_nonzero(each[0])) for each in (ours, theirs))
-    error = math.sqrt(float(pulls @ pulls) * count / (count - 1))
+    value = our_amount / our_base / (their_amount / their_base)
+    # The delta method: each segment's influence on the logarithm of the value.
+    our_influence = our_amounts / our_amount - our_bases / our_base
+    influence = our_influence - their_amounts / their_amount + their_bases / their_base
+    count = len(influence)
+    error = math.sqrt(float(influence @ influence) * count / (count - 1))
+    seen = int(min(np.count_nonzero(our_amounts), np.count_nonzero(their_amounts)))
     factor = math.exp(min(student(min(count - 1, 2 * seen + 1)) * error, 700))
     return Estimate(value, value / factor, value * factor, value * error, episodes=seen)

@@ -1,7 +1,7 @@
 """The results of simulating one policy in one scenario."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -14,7 +14,7 @@ from simlib.basics import checks
 from simlib.engine import phases
 from simlib.engine.counters import BIN_STARTS, SEGMENTS
 from simlib.engine.pieces import Totals
-from simlib.estimates import FEW_EPISODES, NO_VIOLATION, Estimate
+from simlib.estimates import FEW_EPISODES, NO_STEADY_STATE, NO_VIOLATION, Estimate
 from simlib.kernels.backlog import EXACT_DELAYS
 from simlib.model import NO_DEADLINE, Scenario
 from simlib.policies import Policy
@@ -72,11 +72,12 @@ class Run(Displayed):
 
     def __init__(self, scenario: Scenario, policy: Policy, seed: int, totals: Totals) -> None:
         self.scenario, self.policy, self.seed = scenario, policy.name, seed
-        counters, self._all, self._shelters = totals.in_time, totals, policy.shelters_deadlines
+        self._pieces, self._shelters_deadlines = totals, policy.shelters_deadlines
+        counters = totals.in_time
         assert counters
-        self._counters = (
-            totals.by_phase if totals.by_phase and totals.paths >= SEGMENTS else counters
-        )
+        self._counters = counters
+        if totals.by_phase and totals.paths >= SEGMENTS:
+            self._counters = totals.by_phase  # whose segments differ in their phases too
         self._totals = SegmentTotals(scenario, self._counters)
         self._probe = SegmentTotals(scenario, totals.probe) if totals.probe else None
         self._diagnostics = Diagnostics(scenario, totals)
@@ -99,11 +100,11 @@ class Run(Displayed):
 
     @cached_property
     def _urgent_diagnostics(self) -> Diagnostics:
-        return Diagnostics(self.scenario, self._all, urgent_only=True)
+        return Diagnostics(self.scenario, self._pieces, urgent_only=True)
 
     def _diagnostics_for(self, chosen: list[int]) -> Diagnostics:
         """Users with a deadline are judged apart if the others' backlog cannot reach them."""
-        sheltered = self._shelters and self.scenario.some_without_deadline
+        sheltered = self._shelters_deadlines and self.scenario.some_without_deadline
         if sheltered and NO_DEADLINE not in self.scenario.deadlines[chosen]:
             return self._urgent_diagnostics
         return self._diagnostics
@@ -115,16 +116,18 @@ class Run(Displayed):
         """What the phases that are too rare for this run would add to a measure."""
         if not self._probe:
             return 0.0
-        top, bottom = self._fraction(measure, chosen, b)
-        probed, among = MEASURES[measure].fraction(self._probe, chosen, b)
-        if not (bottom.any() and among.any()):
+        amounts, bases = self._fraction(measure, chosen, b)
+        # Each segment of the probe is one combination of phases, of a known chance.
+        probe_amounts, probe_bases = MEASURES[measure].fraction(self._probe, chosen, b)
+        if not (bases.any() and probe_bases.any()):
             return 0.0
-        paths = self._all.paths
-        chances = phases.probe_ranks(phases.draws_to_rank(self.scenario, paths), paths)[1]
-        return float(chances @ (probed - among * top.sum() / bottom.sum()) / among.mean())
+        paths = self._pieces.paths
+        _, chances = phases.probe_ranks(phases.draws_to_rank(self.scenario, paths), paths)
+        excess = probe_amounts - probe_bases * amounts.sum() / bases.sum()
+        return float(chances @ excess / probe_bases.mean())
 
     @cached_property
-    def _clump(self) -> float:
+    def _variance_inflation(self) -> float:
         """How far correlation inflates the variance, at the rarest threshold that is seen often."""
         keys = self._counters.max_delay[0]
         peaks = np.zeros(SEGMENTS, np.int64)
@@ -137,11 +140,11 @@ class Run(Displayed):
 
     def violation(self, b: int) -> Estimate:
         """P(W > b): the share of slots in which some packet has waited more than `b` slots."""
-        asked = "violation", selected(self.scenario, None), checks.integer("b", b)
-        share = estimates.proportion(
-            *self._diagnostics.joined(*self._fraction(*asked)), self._clump
-        )
-        return with_unseen(self._diagnostics.share(share, *asked[1:]), self._unseen(*asked), 1)
+        b, everyone = checks.integer("b", b), selected(self.scenario, None)
+        hits, slots = self._diagnostics.joined(*self._fraction("violation", everyone, b))
+        share = estimates.proportion(hits, slots, self._variance_inflation)
+        judged = self._diagnostics.share(share, everyone, b)
+        return with_unseen(judged, self._unseen("violation", everyone, b), 1)
 
     def violation_curve(self, thresholds: int | Iterable[int] | None = None) -> pd.DataFrame:
         """P(W > b) as a table, with a row for each threshold b, in slots.
@@ -154,13 +157,12 @@ class Run(Displayed):
     def _weaker(self, baseline: "Run", chosen: list[int]) -> Diagnostics:
         """Of two paired runs, the diagnostics of the one whose segments must be longer."""
         checks.instance("baseline", baseline, Run)
-        if any(
-            getattr(self, name) != getattr(baseline, name) for name in ("scenario", "seed", "slots")
-        ):
+        ours = self.scenario, self.seed, self.slots
+        if ours != (baseline.scenario, baseline.seed, baseline.slots):
             raise ValueError(
                 f"baseline must have the same scenario, seed and slots: got {baseline} for {self}"
             )
-        if self._all.paths != baseline._all.paths:
+        if self._pieces.paths != baseline._pieces.paths:
             raise ValueError("baseline must have been run with the same paths")
         both = self._diagnostics_for(chosen), baseline._diagnostics_for(chosen)
         return min(both, key=lambda diagnostics: (diagnostics.steady, diagnostics.segments))
@@ -169,26 +171,33 @@ class Run(Displayed):
         """This run's P(W > b) over the baseline's, with `b` in slots. See `ratio`."""
         return self.ratio(baseline, "violation", b)
 
-    def _share(self, totals: Fraction, chosen: list[int], b: int, frames: bool = False) -> Estimate:
+    def _share(
+        self, fraction: Fraction, chosen: list[int], b: int, of_batches: bool = False
+    ) -> Estimate:
+        """A share of packets or of batches, judged as a share of delays above b."""
         diagnostics = self._diagnostics_for(chosen)
         # W says nothing about sheltered users, since it may be another user's.
-        clump = self._clump if diagnostics is self._diagnostics else diagnostics.relaxation
-        per_slot = float(totals[1].sum()) / self.slots
-        clump = max(clump * per_slot, 1) if frames else clump * max(per_slot, self._largest_batch)
-        return diagnostics.share(
-            estimates.proportion(*diagnostics.joined(*totals), clump), chosen, b
-        )
+        sheltered = diagnostics is not self._diagnostics
+        episode_slots = diagnostics.relaxation if sheltered else self._variance_inflation
+        per_slot = float(fraction[1].sum()) / self.slots
+        if of_batches:
+            episode_size = max(episode_slots * per_slot, 1)
+        else:
+            episode_size = episode_slots * max(per_slot, self._largest_batch)
+        share = estimates.proportion(*diagnostics.joined(*fraction), episode_size)
+        return diagnostics.share(share, chosen, b)
 
     def _packet_share(self, measure: str, chosen: list[int], b: int) -> Estimate:
-        share = self._share(
-            self._fraction(measure, chosen, b), chosen, b, measure == "missed_batches"
-        )
+        fraction = self._fraction(measure, chosen, b)
+        share = self._share(fraction, chosen, b, of_batches=measure == "missed_batches")
         return with_unseen(share, self._unseen(measure, chosen, b), 1)
 
     def _mean(self, measure: str, chosen: list[int]) -> Estimate:
-        diagnostics, (top, bottom) = self._diagnostics_for(chosen), self._fraction(measure, chosen)
-        mean = estimates.mean(*diagnostics.joined(top, bottom))
-        judged = diagnostics.mean(mean, chosen, per=float(bottom.sum()) / self.slots)
+        """A measure that is not negative and grows with the users' backlog."""
+        diagnostics = self._diagnostics_for(chosen)
+        amounts, bases = self._fraction(measure, chosen)
+        mean = estimates.mean(*diagnostics.joined(amounts, bases))
+        judged = diagnostics.mean(mean, chosen, per=float(bases.sum()) / self.slots)
         return with_unseen(judged, self._unseen(measure, chosen, 0), math.inf)
 
     def late_packets(self, b: int, users: Users = None) -> Estimate:
@@ -241,11 +250,10 @@ class Run(Displayed):
             for first in (middle, middle + 1)
         ]
         reach = max(max(side.high - side.value, side.value - side.low) for side in sides)
-        value, high = (BIN_STARTS[each + 1] - 1.0 for each in (middle, bin_at(level + reach)))
+        value = float(BIN_STARTS[middle + 1] - 1)  # the last delay of its bin
         low = float(BIN_STARTS[bin_at(level - reach)])
-        return replace(
-            sides[0], value=float(value), low=low, high=float(high), standard_error=np.nan
-        )
+        high = float(BIN_STARTS[bin_at(level + reach) + 1] - 1)
+        return replace(sides[0], value=value, low=low, high=high, standard_error=np.nan)
 
     def mean_queue(self, users: Users = None) -> Estimate:
         """The mean of the users' total backlog Σ Q_i(t), in packets, just after arrivals."""
@@ -263,16 +271,16 @@ class Run(Displayed):
         It is 1 if all are equal, and 1 / n if one user has it all.
         """
         chosen = selected(self.scenario, users)
-        served = self._totals.served_by_user[:, chosen].reshape(
-            self._diagnostics.segments or 8, -1, len(chosen)
-        )
-        return self._diagnostics.flow(measures.jain(served.sum(axis=1)), chosen)
+        [served] = self._diagnostics.joined(self._totals.served_by_user[:, chosen])
+        return self._diagnostics.flow(measures.jain(served), chosen)
 
     def utilisation(self) -> Estimate:
         """The share of servers, from 0 to 1, that send at least one packet in a slot."""
         chosen = selected(self.scenario, None)
-        totals = self._diagnostics.joined(*self._fraction("utilisation", chosen))
-        share = estimates.proportion(*totals, self._clump * self.scenario.servers)
+        busy, available = self._diagnostics.joined(*self._fraction("utilisation", chosen))
+        share = estimates.proportion(
+            busy, available, self._variance_inflation * self.scenario.servers
+        )
         idle = share.status == NO_VIOLATION
         return self._diagnostics.flow(share.marked(FEW_EPISODES) if idle else share, chosen)
 
@@ -284,11 +292,10 @@ class Run(Displayed):
         kind = MEASURES[checks.choice("measure", name, MEASURES)]
         if kind.whole_cell and users is not None:
             raise ValueError(f"{name} is a measure of the whole cell, so it takes no users")
-        arguments: list[Any] = [b] if kind.threshold else []
-        if not kind.whole_cell:
-            arguments.append(users)
-        found: Estimate = getattr(self, name)(*arguments)
-        return found
+        method: Callable[..., Estimate] = getattr(self, name)
+        if kind.whole_cell:
+            return method(b) if kind.threshold else method()
+        return method(b, users) if kind.threshold else method(users)
 
     def ratio(self, baseline: "Run", name: str, b: Any = None, users: Users = None) -> Estimate:
         """This run's `measure` over the baseline's, which has no unit.
@@ -296,26 +303,33 @@ class Run(Displayed):
         The baseline is another policy's run with the same scenario, seed and slots. The two saw
         one path, so their common noise cancels and the interval is narrow.
         """
-        needs_deadline = MEASURES[checks.choice("measure", name, MEASURES)].deadline
-        chosen = (with_deadlines if needs_deadline else selected)(self.scenario, users)
-        weaker = self._weaker(baseline, chosen)
-        both = self.measure(name, b, users), baseline.measure(name, b, users)
-        asked = name, chosen, int(b or 0)
-        ours, theirs = (weaker.joined(*run._fraction(*asked)) for run in (self, baseline))
-        if name == "violation":
-            found = weaker.ratio(estimates.mean(ours[0], theirs[0]), both[1], b)
+        kind = MEASURES[checks.choice("measure", name, MEASURES)]
+        select = with_deadlines if kind.deadline else selected
+        chosen = select(self.scenario, users)
+        diagnostics = self._weaker(baseline, chosen)
+        ours, theirs = self.measure(name, b, users), baseline.measure(name, b, users)
+        b = int(b or 0)
+        our_fraction = diagnostics.joined(*self._fraction(name, chosen, b))
+        their_fraction = diagnostics.joined(*baseline._fraction(name, chosen, b))
+        if name == "violation":  # both count the same slots, so the denominators cancel
+            ratio = estimates.mean(our_fraction[0], their_fraction[0])
+            ratio = diagnostics.ratio(ratio, theirs, b)
         else:
-            found = measures.paired(ours, theirs)
-            if any(each.status == estimates.NO_STEADY_STATE for each in both):
-                found = found.marked(estimates.NO_STEADY_STATE)
-            elif not all(each.reliable for each in both):
-                found = found.marked(FEW_EPISODES)
-        if not (both[0].value > 0 and both[1].value > 0):
-            return found
-        shift = self._unseen(*asked) / both[0].value - baseline._unseen(*asked) / both[1].value
-        if shift < 0:  # rare phases would add more to the baseline
-            return replace(found, low=found.low / (1 - shift))
-        return with_unseen(found, shift * found.value, math.inf)
+            ratio = measures.paired(our_fraction, their_fraction)
+            if NO_STEADY_STATE in (ours.status, theirs.status):
+                ratio = ratio.marked(NO_STEADY_STATE)
+            elif not (ours.reliable and theirs.reliable):
+                ratio = ratio.marked(FEW_EPISODES)
+        if not (ours.value > 0 and theirs.value > 0):
+            return ratio
+        # Phases that are too rare for the runs would raise each value by some share of itself.
+        # The interval is widened towards the side of the run that they would raise more.
+        our_rise = self._unseen(name, chosen, b) / ours.value
+        their_rise = baseline._unseen(name, chosen, b) / theirs.value
+        shift = our_rise - their_rise
+        if shift < 0:
+            return replace(ratio, low=ratio.low / (1 - shift))
+        return with_unseen(ratio, shift * ratio.value, math.inf)
 
     def per_user(self, b: int = 4) -> pd.DataFrame:
         """A table with a row for each user.
