@@ -184,7 +184,8 @@ class Run(Displayed):
             episode_size = max(episode_slots * per_slot, 1)
         else:
             episode_size = episode_slots * max(per_slot, self._largest_batch)
-        share = estimates.proportion(*diagnostics.joined(*fraction), episode_size)
+        hits, trials = diagnostics.joined(*fraction)
+        share = estimates.proportion(hits, trials, episode_size)
         return diagnostics.share(share, chosen, b)
 
     def _packet_share(self, measure: str, chosen: list[int], b: int) -> Estimate:
