@@ -21,8 +21,8 @@ from simlib.model import Floats, FrameLaw, Law, Laws
 
 def _aligned(array: NDArray[Any]) -> NDArray[Any]:
     """A copy that starts on a cache line, so that no vector lies across two."""
-    room = np.empty(array.nbytes + 64, np.uint8)
-    copy = room[-room.ctypes.data % 64 :][: array.nbytes].view(array.dtype).reshape(array.shape)
+    buffer = np.empty(array.nbytes + 64, np.uint8)
+    copy = buffer[-buffer.ctypes.data % 64 :][: array.nbytes].view(array.dtype).reshape(array.shape)
     copy[:] = array
     return copy
 
@@ -31,11 +31,13 @@ def alias_row(shares: Floats, width: int) -> tuple[list[float], list[int]]:
     """Vose's construction: for each cell, the share that stays, and where the rest goes."""
     mass = np.pad(shares * (width / shares.sum()), (0, width - len(shares))).tolist()
     alias = [int(shares.argmax())] * width
-    small, large = ([k for k in range(width) if (mass[k] >= 1) == big] for big in (False, True))
+    small = [cell for cell in range(width) if mass[cell] < 1]
+    large = [cell for cell in range(width) if mass[cell] >= 1]
     while small and large:
-        cell, alias[cell] = small.pop(), large[-1]
-        mass[large[-1]] -= 1 - mass[cell]
-        if mass[large[-1]] < 1:
+        cell, donor = small.pop(), large[-1]
+        alias[cell] = donor
+        mass[donor] -= 1 - mass[cell]
+        if mass[donor] < 1:
             small.append(large.pop())
     return mass, alias
 
@@ -114,14 +116,14 @@ class RateSampler:
             if all(len(law.transition) == 1 for law in laws[0])
             else StateSampler(laws[0], np.repeat(laws[1], servers), seed)
         )
-        self.room = np.empty((0, len(laws[1]) * servers + SHORTS), np.uint16)
+        self.buffer = np.empty((0, len(laws[1]) * servers + SHORTS), np.uint16)
 
     def draw(self, slots: int) -> Rates:
         """The next slots, valid until the next draw."""
-        if len(self.room) < slots:
-            self.room = np.zeros((slots, self.room.shape[1]), np.uint16)
-        self.links.fill(self.room[:slots])
-        return self.room[:slots]
+        if len(self.buffer) < slots:
+            self.buffer = np.zeros((slots, self.buffer.shape[1]), np.uint16)
+        self.links.fill(self.buffer[:slots])
+        return self.buffer[:slots]
 
 
 class _Counts:
@@ -140,12 +142,19 @@ class _Counts:
         return ends, senders[: ends[-1]], sizes[: ends[-1]]
 
 
+def numbered(counts: Counts) -> tuple[Counts, Counts]:
+    """If user i has `counts[i]` frames: each frame's user, and its number among that user's."""
+    user = np.repeat(np.arange(len(counts)), counts)
+    return user, np.arange(len(user)) - (counts.cumsum() - counts)[user]
+
+
 class _Frames:
     """The batches of users who send frames. Two frames in one slot stay two batches."""
 
     def __init__(self, laws: Laws, users: Counts, seed: np.random.SeedSequence) -> None:
-        kinds: Any = laws[0]
-        rows = [(k.period, k.size, k.spread, k.jitter) for k in (kinds[p] for p in laws[1][users])]
+        distinct, kind = laws
+        own: list[Any] = [distinct[place] for place in kind[users]]
+        rows = [(law.period, law.size, law.spread, law.jitter) for law in own]
         self.period, self.size, self.spread, self.jitter = np.array(rows).T
         self.users, self.rng = users, np.random.Generator(np.random.SFC64(seed))
         self.reach = math.ceil(JITTER_REACH * self.jitter.max())
@@ -154,17 +163,17 @@ class _Frames:
     def restart(self, slots: int = 4096, phase: Floats | None = None) -> None:
         """Begin a path of about `slots` slots, at these phases or at random ones."""
         self.phase = self.rng.random(len(self.users)) * self.period if phase is None else phase
-        # Frames are made a fixed stretch ahead, so that the cut into blocks changes nothing.
-        self.stretch = min(slots, 4096, math.ceil(2**18 / (1 / self.period).sum()))
-        self.now, self.made = 0, -self.reach
+        # Frames are made a fixed time ahead, so that the cut into blocks changes nothing.
+        self.lookahead = min(slots, 4096, math.ceil(2**18 / (1 / self.period).sum()))
+        self.now, self.made_until = 0, -self.reach
         self.waiting = np.zeros((3, 0), np.int64)  # slot, user, size; in order
 
     def _make(self) -> None:
-        span = np.array([[self.made], [self.made + self.stretch]])
+        span = np.array([[self.made_until], [self.made_until + self.lookahead]])
         first, stop = np.ceil((span - self.phase) / self.period).astype(np.int64)
-        self.made += self.stretch
-        who = np.repeat(np.arange(len(first)), stop - first)
-        number = np.arange(len(who)) - ((stop - first).cumsum() - stop)[who]
+        self.made_until += self.lookahead
+        who, number = numbered(stop - first)
+        number += first[who]
         shift = self.rng.standard_normal(len(who)).clip(-JITTER_REACH, JITTER_REACH)
         slot = np.floor(self.phase[who] + number * self.period[who] + shift * self.jitter[who])
         spread = self.spread[who]
@@ -173,11 +182,11 @@ class _Frames:
         size = np.rint(self.size[who] * (1 + (spread * gaussian).clip(-0.5, 0.5))).clip(1)
         new = np.array([slot, self.users[who], size], np.int64)[:, slot >= 0]
         both = np.concatenate([self.waiting, new], axis=1)
-        self.waiting = both[:, np.lexsort(both[1::-1])]
+        self.waiting = both[:, np.lexsort((both[1], both[0]))]  # by slot, and then by user
 
     def draw(self, slots: int) -> Batches:
         self.now += slots
-        while self.made < self.now + self.reach:
+        while self.made_until < self.now + self.reach:
             self._make()
         ends = np.searchsorted(self.waiting[0], np.arange(self.now - slots, self.now), "right")
         due, self.waiting = self.waiting[:, : ends[-1]], self.waiting[:, ends[-1] :]

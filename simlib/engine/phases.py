@@ -7,13 +7,15 @@ losses. So many more are drawn here without being simulated, and ranked by how t
 
 import numpy as np
 
+from simlib.engine.multistate_samplers import numbered
 from simlib.kernels.backlog import Counts
-from simlib.model import Floats, FrameArrivals, FrameLaw, Law, Laws, Scenario
+from simlib.model import Floats, FrameLaw, Law, Laws, Scenario
+from simlib.model.arrivals import frame_law
 
 PROBES = 32
 _DRAWS_PER_PATH = 256
 _MOST_FRAMES = 2**22  # in all the draws together
-_FRAMES_PER_USER = 8  # in the stretch that is ranked; a user who sends more is nearly steady
+_FRAMES_PER_USER = 8  # in the time that is ranked; a user who sends more is nearly steady
 _MOST_STRATA = 10
 _UNSEEN = 2  # the probe stands for as many of the worst combinations as a run can expect to meet
 
@@ -22,8 +24,7 @@ def framed_laws(scenario: Scenario) -> Laws:
     """The arrival laws, with a source that sends in every other slot written as frames."""
 
     def framed(law: Law) -> Law:
-        alternates = law.two_state and law.periodic
-        return FrameArrivals(2, law.peak).laws(1)[0][0] if alternates else law
+        return frame_law(2.0, float(law.peak)) if law.two_state and law.periodic else law
 
     laws, kind = scenario.arrival_laws
     return list(map(framed, laws)), kind
@@ -57,8 +58,7 @@ def _peaks(
     """For each row of phases, the largest backlog of a steady server, and the time of it."""
     counts = np.ceil(2 * periods.max() / periods).astype(int)
     counts[counts > _FRAMES_PER_USER] = 0
-    user = np.repeat(np.arange(len(periods)), counts)
-    number = np.arange(len(user)) - (counts.cumsum() - counts)[user]
+    user, number = numbered(counts)
     times = np.floor(phases[:, user] + number * periods[user])
     order = times.argsort(axis=1)
     times, brought = np.take_along_axis(times, order, axis=1), sizes[user][order]

@@ -49,7 +49,7 @@ class ChainSampler:
         self.digits = table(*chains)
         self.layout = patterns, _vectors(exist).ravel()
         self.current = np.zeros_like(self.layout[1])
-        self.room = np.empty((0, len(self.current)), np.uint64)
+        self.buffer = np.empty((0, len(self.current)), np.uint64)
         self.usual_places = int(np.bitwise_count(exist[:WIDTH]).sum()).bit_length() + 2
         self.places = int(np.flatnonzero(_binary(chains.stay).any(axis=1)).max(initial=1))
         self.memoryless = not chains.memory.any()
@@ -61,9 +61,9 @@ class ChainSampler:
 
     def draw(self, slots: int) -> Words:
         """The next slots, a row each, valid until the next draw."""
-        if len(self.room) < slots:
-            self.room = np.empty((slots, len(self.current)), np.uint64)
-        out = self.room[:slots]
+        if len(self.buffer) < slots:
+            self.buffer = np.empty((slots, len(self.current)), np.uint64)
+        out = self.buffer[:slots]
         if self.memoryless and self.places <= self.usual_places:
             sampling.draw_short(self.state, self.digits, *self.layout, self.places, out)
         else:
@@ -73,6 +73,7 @@ class ChainSampler:
 
 def link_sampler(chains: Chains, servers: int, seed: np.random.SeedSequence) -> ChainSampler:
     """Every user's links to every server, as the last field of a Block."""
+    # One complex number for each chain lets `unique` compare both of its probabilities at once.
     _, examples, kinds = np.unique(
         chains.stay + 1j * chains.enter, return_index=True, return_inverse=True
     )
@@ -90,15 +91,15 @@ class SenderList:
 
     def __init__(self, batches: Counts) -> None:
         self.batches = batches.astype(np.int64)
-        self.room = np.empty((2, 0), np.uint32)
+        self.buffer = np.empty((2, 0), np.uint32)
 
     def list(self, sending: Words) -> Batches:
         """Rows of senders as batches, valid until the next call."""
-        if self.room.shape[1] < len(sending) * len(self.batches):
-            self.room = np.empty((2, len(sending) * len(self.batches)), np.uint32)
+        if self.buffer.shape[1] < len(sending) * len(self.batches):
+            self.buffer = np.empty((2, len(sending) * len(self.batches)), np.uint32)
         ends = np.empty(len(sending), np.int64)
-        sampling.list_senders(sending, self.batches, ends, *self.room)
-        return ends, self.room[0, : ends[-1]], self.room[1, : ends[-1]]
+        sampling.list_senders(sending, self.batches, ends, *self.buffer)
+        return ends, self.buffer[0, : ends[-1]], self.buffer[1, : ends[-1]]
 
 
 class ArrivalSampler(SenderList):

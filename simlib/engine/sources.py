@@ -31,7 +31,7 @@ def block_slots(scenario: Scenario) -> int:
 
 
 def list_batches(counts: NDArray[np.integer]) -> Batches:
-    """A slots x users table as the first three fields of a Block."""
+    """A slots x users table as the arrival_seed three fields of a Block."""
     slots, senders = np.nonzero(counts)
     ends = np.searchsorted(slots, np.arange(len(counts)), side="right")
     return ends, senders.astype(np.uint32), counts[slots, senders].astype(np.uint32)
@@ -73,25 +73,27 @@ class Source:
         users, servers = scenario.users, scenario.servers
         arrivals, channels = scenario.arrivals, scenario.channels
         # Scenarios that differ only in channels or servers share their arrivals.
-        first = np.random.SeedSequence(seed, spawn_key=(0, users, *stream))
-        second = np.random.SeedSequence(seed, spawn_key=(1, users, servers, *stream))
+        arrival_seed = np.random.SeedSequence(seed, spawn_key=(0, users, *stream))
+        link_seed = np.random.SeedSequence(seed, spawn_key=(1, users, servers, *stream))
         self.arrivals: Trace | ArrivalSampler | TrafficSampler
         self.links: Trace | ChainSampler | RateSampler
         if isinstance(arrivals, Trace):
             self.arrivals = arrivals
         elif framed:
-            self.arrivals = TrafficSampler(framed_laws(scenario), first)
+            self.arrivals = TrafficSampler(framed_laws(scenario), arrival_seed)
         elif bursts := scenario.bursts:
-            self.arrivals = ArrivalSampler(bursts.chains(users), bursts.batches(users), first)
+            self.arrivals = ArrivalSampler(
+                bursts.chains(users), bursts.batches(users), arrival_seed
+            )
         else:
-            self.arrivals = TrafficSampler(scenario.arrival_laws, first)
+            self.arrivals = TrafficSampler(scenario.arrival_laws, arrival_seed)
         if isinstance(channels, Trace):
             self.links = channels
         elif scenario.on_off:
-            self.links = link_sampler(scenario.on_off.chains(users), servers, second)
+            self.links = link_sampler(scenario.on_off.chains(users), servers, link_seed)
         else:
-            self.links = RateSampler(scenario.link_laws, servers, second)
-        self.scenario, self.most, self.now = scenario, block_slots(scenario), 0
+            self.links = RateSampler(scenario.link_laws, servers, link_seed)
+        self.scenario, self.block_slots, self.now = scenario, block_slots(scenario), 0
 
     def _links(self, span: slice, slots: int) -> tuple[Any, ...]:
         if isinstance(self.links, Trace):
@@ -112,5 +114,5 @@ class Source:
 
     def blocks(self, slots: int) -> Iterator[Block]:
         """The next `slots` slots. Each block is valid until the next is drawn."""
-        for done in range(0, slots, self.most):
-            yield self._draw(min(self.most, slots - done))
+        for done in range(0, slots, self.block_slots):
+            yield self._draw(min(self.block_slots, slots - done))

@@ -190,7 +190,8 @@ def _frame_sizes(size: float, spread: float) -> Law:
     return Law(np.maximum(sizes, 1.0), np.diff(special.ndtr(edges / spread))[None])
 
 
-def _frames(period: float, size: float, spread: float, jitter: float) -> FrameLaw:
+def frame_law(period: float, size: float, spread: float = 0.0, jitter: float = 0.0) -> FrameLaw:
+    """The law of one user of `FrameArrivals`."""
     sizes = _frame_sizes(size, spread)
     mean = float(sizes.values @ sizes.transition[0] / sizes.transition.sum())
     chain = np.array([mean, 0]), np.array([[1 / period, 1 - 1 / period]])
@@ -243,7 +244,7 @@ class FrameArrivals(Traffic):
         columns = (each_user(name, value, users).tolist() for name, value in vars(self).items())
         places: dict[tuple[float, ...], int] = {}
         kind = [places.setdefault(row, len(places)) for row in zip(*columns, strict=True)]
-        return [_frames(*row) for row in places], np.array(kind)
+        return [frame_law(*row) for row in places], np.array(kind)
 
 
 Arrivals = MarkovArrivals | IidArrivals  # the paper's, for which there is theory

@@ -147,8 +147,8 @@ def _rayleigh(edges: Floats, shares: Floats, rates: Floats, correlation: float) 
     moves = joint / joint.sum(axis=1, keepdims=True)
     # Rounding to levels loses some correlation, and holding the level at times gives it back.
     centred = rates - shares @ rates
-    spread = shares @ centred**2
-    reached = (shares * centred) @ moves @ centred / spread if spread > 1e-12 else rho
+    variance = shares @ centred**2
+    reached = (shares * centred) @ moves @ centred / variance if variance > 1e-12 else rho
     held = max(0.0, (correlation - reached) / (1 - reached))
     return np.asarray(held * np.diag(shares > 0) + (1 - held * (shares > 0))[:, None] * moves)
 

@@ -92,7 +92,7 @@ class Law:
         return weights / weights.sum()
 
     @cached_property
-    def _echoes(self) -> Floats:
+    def _eigenvalue_sizes(self) -> Floats:
         """The sizes of the eigenvalues, other than the 1 of the stationary law."""
         if len(self.transition) == 1:
             return np.zeros(0)
@@ -103,13 +103,13 @@ class Law:
     @property
     def periodic(self) -> bool:
         """Whether it keeps a phase for good."""
-        return bool((self._echoes > 1 - 1e-13).any())
+        return bool((self._eigenvalue_sizes > 1 - 1e-13).any())
 
     @property
     def memory(self) -> float:
         """Roughly the slots that it takes to forget its state, apart from any phase."""
-        echo = self._echoes[self._echoes <= 1 - 1e-13].max(initial=0)
-        return float((1 + echo) / (1 - echo))
+        slowest = self._eigenvalue_sizes[self._eigenvalue_sizes <= 1 - 1e-13].max(initial=0)
+        return float((1 + slowest) / (1 - slowest))
 
 
 def recurrent(transition: Floats) -> NDArray[np.bool_]:

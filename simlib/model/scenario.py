@@ -132,7 +132,8 @@ class Scenario:
 
     In each slot packets arrive, and then each server sends from at most one queue, as many packets
     as its link to that user can carry. A scenario cannot be edited; ``dataclasses.replace`` makes
-    a changed copy.
+    a changed copy. The properties `arrival_rates`, `mean_rates` and `on_probabilities` give each
+    user's λ_i, r̄ and q.
 
     Parameters
     ----------
@@ -154,15 +155,6 @@ class Scenario:
         A list is dealt to the users in turn, and None in it is no deadline.
     drop : bool, default False
         Whether a packet is discarded once it is missed.
-
-    Attributes
-    ----------
-    arrival_rates : numpy.ndarray
-        Each user's mean arrivals λ_i, in packets a slot.
-    mean_rates : numpy.ndarray
-        The mean rate r̄ of each user's links, in packets a slot.
-    on_probabilities : numpy.ndarray
-        The share of slots q in which each user's links are ON.
 
     Examples
     --------
@@ -194,9 +186,8 @@ class Scenario:
         users = checks.integer("users", users, 1, limits.USERS)
         checks.instance("name", name, str)
         if not isinstance(arrivals, Trace):
-            arrivals = models_in("arrivals", arrivals, Traffic) or arrival_trace(
-                "arrivals", arrivals
-            )
+            models = models_in("arrivals", arrivals, Traffic)
+            arrivals = models or arrival_trace("arrivals", arrivals)
         if not isinstance(channels, Trace):
             channels = models_in("channels", channels, Links) or channel_trace("channels", channels)
         if servers is None:
@@ -244,7 +235,7 @@ class Scenario:
         if isinstance(self.arrivals, Arrivals):
             return self.arrivals
         found = _two_state(*self.arrival_laws)
-        return found and MarkovArrivals(*found)
+        return MarkovArrivals(*found) if found else None
 
     @cached_property
     def on_off(self) -> Channels | None:
@@ -286,7 +277,7 @@ class Scenario:
 
     @cached_property
     def mean_rates(self) -> Floats:
-        """The mean rate of each user's links (r̄): the model's, or the trace's own."""
+        """The mean rate of each user's links (r̄), in packets a slot."""
         if isinstance(self.channels, Trace):
             return self.channels.values.mean(axis=(0, 2))
         laws, kind = self.link_laws
@@ -318,9 +309,9 @@ class Scenario:
     def models(self, purpose: str) -> tuple[Arrivals, Channels]:
         """Both sides as the paper's models, for a `purpose` that nothing else can serve."""
         if self.beyond_the_paper or not self.bursts or not self.on_off:
-            advice = "; fit_arrivals turns recorded arrivals into a model" * bool(self.trace_slots)
+            advice = "; fit_arrivals turns recorded arrivals into a model"
             raise ValueError(
                 f"{purpose} needs the paper's two-state arrivals and ON-OFF links, with no drops, "
-                f"but this scenario {self.beyond_the_paper}{advice}"
+                f"but this scenario {self.beyond_the_paper}{advice if self.trace_slots else ''}"
             )
         return self.bursts, self.on_off
