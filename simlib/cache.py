@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import hashlib
+import inspect
 import io
 import json
 import os
@@ -18,12 +19,10 @@ from simlib.basics import checks
 from simlib.basics.files import write_atomically
 from simlib.engine.counters import HISTOGRAMS, Counters, plain_fields
 from simlib.engine.pieces import Piece, run_piece
-from simlib.model import Trace
+from simlib.model import Scenario, Trace
 from simlib.policies import Policy
 
 FORMAT = 2
-# In a key, this sets aside results of release 0.2.0, which took such users for the most urgent.
-LEAST_URGENT = {"without_deadline": "least urgent"}
 
 Arrays = dict[str, Any]
 Folder = str | os.PathLike[str]
@@ -58,32 +57,47 @@ def policy_key(policy: Policy) -> dict[str, Any]:
     return rules | {"snapshot": policy.snapshot.digest} | state
 
 
-def _described(source: Any) -> Any:
+def scenario_settings(scenario: Scenario) -> dict[str, Any]:
+    """What identifies a scenario in cache keys and stored tables: every field but its name.
+
+    A field that is at its default is left out, so that adding one keeps stored results valid.
+    """
+    defaults: Any = {
+        name: parameter.default
+        for kind in (type(scenario), Scenario)  # a subclass may take more
+        for name, parameter in inspect.signature(kind).parameters.items()
+    }
+    # Stored tables have these four first, and in this order.
+    required = "users", "servers", "arrivals", "channels"
+    settings = {name: getattr(scenario, name) for name in required}
+    for name in [*(field.name for field in dataclasses.fields(scenario)), *defaults]:
+        if name not in (*settings, "name"):
+            value: Any = getattr(scenario, name, None)
+            if not np.array_equal(value, defaults.get(name)):
+                settings[name] = value
+    if scenario.some_without_deadline:
+        # This sets aside the results of release 0.2.0, which took such users for the most urgent.
+        settings["without_deadline"] = "least urgent"
+    return settings
+
+
+def _described(source: Any) -> dict[str, Any]:
+    """A model or a trace in terms that JSON can hold."""
     if isinstance(source, Trace):
         return {"Trace": {"shape": source.shape, "sha256": source.digest}}
-    if isinstance(source, tuple):
-        return list(map(_described, source))
     return {type(source).__name__: dataclasses.asdict(source)}
 
 
 def key_of(piece: Any, policy: dict[str, Any]) -> str:
     """Everything that affects a result, as JSON. `piece` is a named tuple with a scenario."""
-    scenario = piece.scenario
-    described = {
-        "users": scenario.users,
-        "servers": scenario.servers,
-        "arrivals": _described(scenario.arrivals),
-        "channels": _described(scenario.channels),
-    }
-    if scenario.deadline is not None:
-        described |= {"deadline": scenario.deadline, "drop": scenario.drop}
-    if scenario.some_without_deadline:
-        described |= LEAST_URGENT
-    fields = piece._asdict()
-    if fields.get("paths") == 1:  # as in the releases that had no others, whose keys stay valid
+    scenario, fields = scenario_settings(piece.scenario), piece._asdict()
+    # Released keys stay valid: they give `drop` with every deadline, and say nothing of one path.
+    if "deadline" in scenario:
+        scenario["drop"] = piece.scenario.drop
+    if fields.get("paths") == 1:
         fields = {name: fields[name] for name in fields if name not in Piece._field_defaults}
-    whole = fields | {"scenario": described, "policy": policy, "engine": engine.VERSION}
-    return json.dumps(whole, sort_keys=True)
+    whole = fields | {"scenario": scenario, "policy": policy, "engine": engine.VERSION}
+    return json.dumps(whole, sort_keys=True, default=_described)
 
 
 def packed(counters: Counters) -> Arrays:

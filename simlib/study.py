@@ -19,7 +19,7 @@ from simlib import plots
 from simlib.basics import checks, progress
 from simlib.basics.bundle import PRESETS, bundled
 from simlib.basics.files import write_atomically
-from simlib.cache import LEAST_URGENT
+from simlib.cache import scenario_settings
 from simlib.comparison import Comparison, compare
 from simlib.estimates import FEW_EPISODES, NO_VIOLATION, OK
 from simlib.model import Scenario
@@ -295,14 +295,9 @@ def _read(content: bytes, text: dict[str, list[int]]) -> pd.DataFrame:
 
 
 def _described(value: Any) -> Any:
+    """A parameter of a stored table in terms that JSON can hold."""
     if isinstance(value, Scenario):
-        record = {key: getattr(value, key) for key in ("users", "servers", "arrivals", "channels")}
-        # Other settings count only when they are used, so a new one leaves stored tables valid.
-        settings = inspect.signature(type(value)).parameters
-        for key in [key for key in settings if key not in (*record, "name")]:
-            if not np.array_equal(getattr(value, key), settings[key].default):
-                record[key] = getattr(value, key)
-        return record | (LEAST_URGENT if value.some_without_deadline else {})
+        return scenario_settings(value)
     if isinstance(value, Policy):
         return value.name
     if inspect.isfunction(value):

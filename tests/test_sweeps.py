@@ -9,7 +9,7 @@ import signal
 import subprocess
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
-from dataclasses import asdict
+from dataclasses import asdict, dataclass, fields, replace
 
 import numpy as np
 import psutil
@@ -104,6 +104,40 @@ def test_everything_that_matters_is_in_the_key(tmp_path, computed, monkeypatch):
     assert [count(**each) for each in changes] == [0] * len(changes)
     monkeypatch.setattr(engine, "VERSION", engine.VERSION + 1)
     assert count() == 1
+
+
+def scenario_key(scenario):
+    return cache.key_of(Piece(scenario, 0, 0, 0, 1000), {})
+
+
+@pytest.mark.parametrize("field", [each.name for each in fields(sl.Scenario)])
+def test_every_field_of_a_scenario_but_its_name_changes_the_key(field):
+    cell = sl.Scenario(2, sl.IidArrivals(1, 0.1), sl.IidChannels(0.5), deadline=3)
+    others = {
+        "users": 3,
+        "arrivals": sl.IidArrivals(1, 0.2),
+        "channels": sl.IidChannels(0.6),
+        "servers": 3,
+        "name": "another",
+        "deadline": 0,
+        "drop": True,
+    }
+    changed = replace(cell, **{field: others[field]})
+    assert (scenario_key(changed) == scenario_key(cell)) == (field == "name")
+
+
+def test_a_new_field_enters_the_key_only_when_it_is_used():
+    @dataclass(frozen=True, init=False)
+    class Buffered(sl.Scenario):
+        buffer: int | None
+
+        def __init__(self, users, arrivals, channels, buffer=None):
+            super().__init__(users, arrivals, channels)
+            self.__dict__["buffer"] = buffer
+
+    usual = 2, sl.IidArrivals(1, 0.1), sl.IidChannels(0.5)
+    assert scenario_key(Buffered(*usual)) == scenario_key(sl.Scenario(*usual))
+    assert len({scenario_key(Buffered(*usual, buffer=each)) for each in (None, 0, 5)}) == 3
 
 
 def test_a_damaged_piece_is_reported_and_recomputed(tmp_path):
