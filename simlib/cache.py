@@ -169,17 +169,6 @@ class Cache:
             return None
         return cast(T, content)
 
-    def counters(self, piece: Piece, policy: dict[str, Any]) -> Counters | None:
-        """Stored counters, unless they are of format 1 and lack waiting packets that count."""
-        counters = self.load(key_of(piece, policy), unpacked)
-        if (
-            counters is not None
-            and counters.leaves_packets(piece.warmup)
-            and not counters.waiting.size
-        ):
-            return None
-        return counters
-
     def store(self, key: str, arrays: Arrays) -> None:
         """Keep a piece. A failed write costs the saving, not the sweep."""
         try:

@@ -27,6 +27,7 @@ from simlib.runs import Run, columns, labelled_scenarios
 from simlib.runs.arguments import Users
 from simlib.runs.measures import MEASURES
 from simlib.sweeps import paired_runs, questions
+from simlib.sweeps.stored import Resources
 
 AHEAD, BEHIND, UNDECIDED = "ahead", "behind", "undecided"
 _HIGHER_IS_BETTER = [name for name, kind in MEASURES.items() if kind.higher_is_better]
@@ -171,17 +172,17 @@ def _finalists(field: list[Policy], runs: dict[str, Run], asked: _Question) -> l
 
 
 def _ranked(
-    cells: list[Scenario], asked: _Question, slots: int, seed: int, **where: Any
+    cells: list[Scenario], asked: _Question, slots: int, seed: int, resources: Resources
 ) -> list[list[Policy]]:
     """Each cell's best rivals, the best first, from random numbers other than those of `seed`."""
     field = [rivals(cell, asked.b) for cell in cells]
-    where["cache"] = where["cache"] or _own_cache().name
+    resources = resources._replace(cache=resources.cache or _own_cache().name)
     for tuning_seed, divisor in enumerate(_ROUNDS, _tuning_seed(seed)):
         lengths = [cell.trace_slots or max(slots // divisor, min(slots, 10**4)) for cell in cells]
         plans = [plan(*pair, tuning_seed, None) for pair in zip(cells, lengths, strict=True)]
         with warnings.catch_warnings(), bars.subject("tuning the rivals"):
             warnings.filterwarnings("ignore", "the backlog kept growing|the scenario is overloaded")
-            with contextlib.closing(paired_runs(plans, list(field), **where)) as results:
+            with contextlib.closing(paired_runs(plans, list(field), resources)) as results:
                 for index, runs in results:
                     field[index] = _finalists(field[index], runs, asked)
     return field
@@ -331,13 +332,8 @@ def compare(
         policy.check_links(max(cell.top_rate for cell in listed))
     tuned_on, judged_on = zip(*map(_halves, listed), strict=True)
     plans = [plan(cell, cell.trace_slots or slots, seed, None) for cell in judged_on]
-    where: dict[str, Any] = {
-        "cache": cache,
-        "executor": executor,
-        "workers": workers,
-        "progress": progress,
-    }
-    ranked = _ranked(list(tuned_on), asked, slots, seed, **where)
+    resources = Resources(cache, executor, workers, progress)
+    ranked = _ranked(list(tuned_on), asked, slots, seed, resources)
     contests = [
         [
             _Contest(cell, own, [each for each in best if not _same(own, each, cell)])
@@ -350,9 +346,12 @@ def compare(
         picked = {_AS_RIVAL.format(each.finalists[0].name): each.finalists[0] for each in in_cell}
         entrants.append(resolve_all([*chosen, *resolve_all(picked)]))
     with bars.subject("judging"):
-        runs = dict(paired_runs(plans, entrants, **where))
+        runs = dict(paired_runs(plans, entrants, resources))
     return Comparison(
-        {"scenario": label, **contest.judged(runs[index], asked, seconds=seconds, **where)}
+        {
+            "scenario": label,
+            **contest.judged(runs[index], asked, seconds=seconds, resources=resources),
+        }
         for index, label in enumerate(labels)
         for contest in contests[index]
     )

@@ -12,6 +12,7 @@ from benchmarks.coverage import small_cell, splitting
 from simlib.rare.points import Point
 from simlib.rare.splitting import pooled
 from simlib.rare.violation import rare_estimates, rare_sweep
+from simlib.sweeps.stored import Resources
 from tests.helpers import agree
 
 LONE_PACKETS = sl.IidArrivals(1, 0.5)
@@ -172,7 +173,7 @@ def test_a_search_does_not_dwell_on_a_size_far_below_its_target(monkeypatch):
     monkeypatch.setattr("simlib.rare.splitting.estimates", skewed)
     cell = lone_user(LONE_PACKETS, sl.IidChannels(0.5), 80)
     point = Point(cell, 0, 0, 0.1, "auto", "missed", target=1e-7)
-    [found] = rare_estimates([(point, sl.policies.resolve("edf"))], 600, None)
+    [found] = rare_estimates([(point, sl.policies.resolve("edf"))], 600, Resources())
     assert (found.method, found.status) == ("split", "few episodes")
 
 
@@ -180,6 +181,6 @@ def test_a_size_that_fails_on_a_few_episodes_is_measured_until_it_is_sound():
     # With 13 servers the first plain run sees about three misses, far above the target.
     cell = lone_user(LONE_PACKETS, sl.IidChannels(0.5), 13)
     point = Point(cell, 0, 0, 0.1, "auto", "missed", target=1e-9)
-    [found] = rare_estimates([(point, sl.policies.resolve("edf"))], 600, None)
+    [found] = rare_estimates([(point, sl.policies.resolve("edf"))], 600, Resources())
     assert found.reliable
     assert found.value == pytest.approx(0.5**13, rel=0.6)

@@ -24,7 +24,7 @@ from simlib.rare.violation import rare_estimates
 from simlib.runs.arguments import with_deadlines
 from simlib.runs.measures import MEASURES
 from simlib.sweeps import simulate
-from simlib.sweeps.workers import checked_executor, checked_workers
+from simlib.sweeps.stored import Resources
 from simlib.theory.floor import violation_floor
 from simlib.theory.rates import users_alike
 from simlib.theory.region import bottleneck, overload, urgent_overload
@@ -92,9 +92,7 @@ class _Question(NamedTuple):
     seed: int
     rel_error: float
     seconds: float
-    cache: Folder | None
-    executor: Any
-    workers: int | None
+    resources: Resources
 
     def __str__(self) -> str:
         return f"P(W > {self.b})" if self.measure == "violation" else MEASURES[self.measure].label
@@ -122,9 +120,7 @@ def _asked(
         checks.integer("seed", seed),
         checks.positive("rel_error", rel_error, 1),
         checks.positive("seconds", seconds),
-        cache,
-        checked_executor(executor),
-        checked_workers(workers),
+        Resources(cache, executor, workers).checked(),
     )
 
 
@@ -147,8 +143,7 @@ def _least(scenario: Scenario, asked: _Question) -> float:
 def _replayed(scenario: Scenario, asked: _Question) -> Estimate:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "the backlog kept growing")  # the estimate is marked
-        where: dict[str, Any] = {"cache": asked.cache, "executor": asked.executor}
-        run = simulate(scenario, asked.policy, seed=asked.seed, progress=False, **where)
+        run = simulate(scenario, asked.policy, seed=asked.seed, **asked.resources._asdict())
     found: Estimate = run.measure(asked.measure, asked.b)
     return found
 
@@ -163,9 +158,7 @@ def _measured(scenario: Scenario, asked: _Question) -> Estimate:
         precisions = sorted({max(asked.rel_error, rough) for rough in (0.3, 0.1, 0)}, reverse=True)
         points = [points[0]._replace(rel_error=each) for each in precisions]
     for point in points:
-        [found] = rare_estimates(
-            [(point, asked.policy)], asked.seconds, asked.cache, asked.executor, asked.workers
-        )
+        [found] = rare_estimates([(point, asked.policy)], asked.seconds, asked.resources)
         if not found.low <= asked.target <= found.high or found.rel_error > point.rel_error:
             break
     return found

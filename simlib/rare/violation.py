@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Generator, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, fields
 from itertools import product
 from typing import Any
@@ -12,7 +12,7 @@ import pandas as pd
 
 from simlib.basics import checks
 from simlib.basics.progress import progress_bar
-from simlib.cache import Arrays, Cache, Folder, key_of, policy_key
+from simlib.cache import Arrays, Folder
 from simlib.engine.downlink import ignore
 from simlib.estimates import NO_STEADY_STATE
 from simlib.kernels.serve import Rule
@@ -24,13 +24,8 @@ from simlib.rare.points import Point, RareEstimate
 from simlib.rare.splitting import obstacle
 from simlib.runs import checked_thresholds, labelled_scenarios
 from simlib.runs.arguments import Users, with_deadlines
-from simlib.sweeps.workers import (
-    Task,
-    checked_executor,
-    checked_workers,
-    lasting_workers,
-    run_tasks,
-)
+from simlib.sweeps.stored import Finished, Recipe, Resources, load_or_compute
+from simlib.sweeps.workers import Task, lasting_workers, run_tasks
 from simlib.theory.region import overload
 
 Case = tuple[Point, Policy]
@@ -95,10 +90,9 @@ def stored_estimate(arrays: Arrays) -> RareEstimate:
     return RareEstimate(**{each.name: arrays[each.name].item() for each in fields(RareEstimate)})
 
 
-def _computed(
-    tasks: list[Task], executor: Any, workers: int, progress: bool
-) -> Generator[tuple[int, list[RareEstimate]], None, None]:
+def _run_estimates(tasks: list[Task], resources: Resources) -> Finished:
     """Several estimates take a worker each, and a single one takes them all."""
+    _, executor, workers, progress = resources
     if len(tasks) == 1:
         job: Any = tasks[0].job
         with (
@@ -116,50 +110,24 @@ def _computed(
             advance(1)
 
 
-def rare_estimates(
-    cases: list[Case],
-    seconds: float,
-    cache: Folder | None,
-    executor: Any = None,
-    workers: int | None = None,
-    progress: bool = False,
-) -> list[RareEstimate]:
+def rare_estimates(cases: list[Case], seconds: float, resources: Resources) -> list[RareEstimate]:
     """Each case's estimate, with no warning if it falls short."""
     seconds = checks.positive("seconds", seconds)
-    executor, workers = checked_executor(executor), checked_workers(workers)
     for point, policy in cases:
         _refuse_hopeless(point, policy)
-    if not all(policy.portable for _, policy in cases):
-        executor, workers = None, 1
-    store = None if cache is None else Cache(cache)
-    found: dict[int, RareEstimate] = {}
-    keys: dict[int, str] = {}
-    if store:
-        named = {policy.name: policy for _, policy in cases}
-        described = {name: policy_key(each) for name, each in named.items() if each.portable}
-        for index, (point, policy) in enumerate(cases):
-            if known := described.get(policy.name):
-                keys[index] = key_of(point, known | {"estimator": estimator.VERSION})
-        stored = {index: store.load(key, stored_estimate) for index, key in keys.items()}
-        found = {index: each for index, each in stored.items() if each is not None}
-    missing = [index for index in range(len(cases)) if index not in found]
-    # The largest first, so that no core is left alone with one at the end.
-    missing.sort(key=lambda index: -cases[index][0].scenario.users)
-    tasks = [
-        Task(
-            functools.partial(estimator.measure, cases[index][0], seconds),
-            [cases[index][1]],
-            1,
-            cases[index][0].scenario,
-        )
-        for index in missing
-    ]
-    with contextlib.closing(_computed(tasks, executor, workers, progress)) as results:
-        for number, [estimate] in results:
-            found[index := missing[number]] = estimate
-            # One that fell short depends on the time that it had, and more time may mend it.
-            if store and index in keys and cases[index][0].answered_by(estimate):
-                store.store(keys[index], asdict(estimate))
+
+    def task(point: Point, policies: list[Policy]) -> Task:
+        job = functools.partial(estimator.measure, point, seconds)
+        return Task(job, policies, 1, point.scenario)
+
+    # An estimate that fell short depends on the time that it had, so it is not kept.
+    version = {"estimator": estimator.VERSION}
+    recipe = Recipe(task, _run_estimates, asdict, stored_estimate, Point.answered_by, version)
+    # The largest go first, so that no core is left alone with one at the end.
+    order = sorted(range(len(cases)), key=lambda index: -cases[index][0].scenario.users)
+    wanted = [(cases[index][0], [cases[index][1]]) for index in order]
+    with contextlib.closing(load_or_compute(wanted, recipe, resources)) as results:
+        found = {order[number]: estimate for number, _, estimate in results}
     return [found[index] for index in range(len(cases))]
 
 
@@ -190,9 +158,11 @@ def warn_if_short(point: Point, policy: Policy, estimate: RareEstimate) -> None:
     checks.warn(f"{what} for {where}: {caveat}")
 
 
-def _one_estimate(point: Point, policy: PolicyLike, *options: Any) -> RareEstimate:
+def _one_estimate(
+    point: Point, policy: PolicyLike, seconds: float, resources: Resources
+) -> RareEstimate:
     case = point, resolve(policy)
-    [estimate] = rare_estimates([case], *options)
+    [estimate] = rare_estimates([case], seconds, resources)
     warn_if_short(*case, estimate)
     return estimate
 
@@ -251,7 +221,7 @@ def rare_violation(
     ('tilted', '1e-07')
     """
     point = checked_point(scenario, b, seed, rel_error, method)
-    return _one_estimate(point, policy, seconds, cache, executor, workers, progress)
+    return _one_estimate(point, policy, seconds, Resources(cache, executor, workers, progress))
 
 
 def rare_missed(
@@ -305,7 +275,7 @@ def rare_missed(
     checks.instance("batches", batches, bool)
     measure = "missed_batches" if batches else "missed"
     point = checked_point(scenario, None, seed, rel_error, method, measure, users)
-    return _one_estimate(point, policy, seconds, cache, executor, workers, progress)
+    return _one_estimate(point, policy, seconds, Resources(cache, executor, workers, progress))
 
 
 def rare_sweep(
@@ -349,17 +319,19 @@ def rare_table(
     seed: int,
     rel_error: float,
     asked: Mapping[str, Any] | None = None,
-    **options: Any,
+    *,
+    seconds: float,
+    **resources: Any,
 ) -> pd.DataFrame:
     """A row for each labelled scenario, policy and threshold.
 
-    `asked` are keywords of `checked_point`, and `options` of `rare_estimates`.
+    `asked` are keywords of `checked_point`, and `resources` of `Resources`.
     """
     labels, cases = [], []
     for (label, scenario), policy, b in points:
         labels.append(label)
         cases.append((checked_point(scenario, b, seed, rel_error, **asked or {}), policy))
-    estimates, rows = rare_estimates(cases, **options), []
+    estimates, rows = rare_estimates(cases, seconds, Resources(**resources)), []
     for label, (point, policy), estimate in zip(labels, cases, estimates, strict=True):
         warn_if_short(point, policy, estimate)
         scenario = point.scenario

@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Generator, Iterable, Mapping
 from typing import Any
 
@@ -10,7 +10,7 @@ import pandas as pd
 
 from simlib.basics import checks
 from simlib.basics.progress import progress_bar
-from simlib.cache import Cache, Folder, key_of, packed, policy_key
+from simlib.cache import Folder, packed, unpacked
 from simlib.engine.counters import Counters
 from simlib.engine.pieces import Piece, Totals, plan, run_piece
 from simlib.kernels.backlog import EXACT_DELAYS
@@ -21,91 +21,63 @@ from simlib.runs import Run, checked_thresholds, columns, labelled_scenarios
 from simlib.runs.arguments import Users, selected, with_deadlines
 from simlib.runs.display import Displayed
 from simlib.runs.measures import MEASURES
-from simlib.sweeps.workers import Task, checked_executor, checked_workers, run_tasks
+from simlib.sweeps.stored import Finished, Recipe, Resources, load_or_compute
+from simlib.sweeps.workers import Task, run_tasks
 from simlib.theory.region import overload
 
 
-def _counted_pieces(
-    plans: list[list[Piece]],
-    entrants: list[list[Policy]],
-    cache: Folder | None,
-    executor: Any,
-    workers: int | None,
-    progress: bool,
-) -> Generator[tuple[int, Piece, str, Counters], None, None]:
-    """(scenario's index, piece, policy's name, counters) for cached pieces, then new ones."""
-    executor, workers = checked_executor(executor), checked_workers(workers)
-    for pieces, policies in zip(plans, entrants, strict=True):
-        for policy in policies:
-            policy.check_links(pieces[0].scenario.top_rate)
-    store = None if cache is None else Cache(cache)
-    everyone = {policy.name: policy for policies in entrants for policy in policies}.values()
-    keys = {policy.name: policy_key(policy) for policy in everyone if store and policy.portable}
-    if not all(policy.portable for policy in everyone):
-        executor, workers = None, 1
-    tasks: list[Task] = []
-    owners: list[tuple[int, Piece]] = []
-    for index, pieces in enumerate(plans):
-        for piece in pieces:
-            missing = []
-            for policy in entrants[index]:
-                key = keys.get(policy.name)
-                counters = store.counters(piece, key) if store and key else None
-                if counters is None:
-                    missing.append(policy)
-                else:
-                    yield index, piece, policy.name, counters
-            # Compiled policies share one sampling of the path; a Python one is a task by itself.
-            groups = [[policy] for policy in missing if policy.rule == Rule.GIVEN]
-            groups += [[policy for policy in missing if policy.rule != Rule.GIVEN]]
-            for group in filter(None, groups):
-                work = piece.work * len(group)
-                tasks.append(Task(functools.partial(run_piece, piece), group, work, piece.scenario))
-                owners.append((index, piece))
-    with (
-        progress_bar(sum(task.work for task in tasks), "slots", progress) as advance,
-        contextlib.closing(run_tasks(tasks, executor, workers, advance)) as results,
-    ):
-        for number, counted in results:
-            index, piece = owners[number]
-            for policy, counters in zip(tasks[number].policies, counted, strict=True):
-                if store and policy.portable:
-                    store.store(key_of(piece, keys[policy.name]), packed(counters))
-                yield index, piece, policy.name, counters
+def _piece_task(piece: Piece, policies: list[Policy]) -> Task:
+    work = piece.work * len(policies)
+    return Task(functools.partial(run_piece, piece), policies, work, piece.scenario)
+
+
+def _run_pieces(tasks: list[Task], resources: Resources) -> Finished:
+    with progress_bar(sum(task.work for task in tasks), "slots", resources.progress) as advance:
+        yield from run_tasks(tasks, resources.executor, resources.workers, advance)
+
+
+def _is_whole(piece: Piece, counters: Counters) -> bool:
+    """Counters of format 1 lack the packets that were still waiting, which may count."""
+    return bool(counters.waiting.size) or not counters.leaves_packets(piece.warmup)
+
+
+_PIECES = Recipe(_piece_task, _run_pieces, packed, unpacked, _is_whole, version={})
+
+
+def _warn_if_growing(run: Run) -> None:
+    if run.growing and not overload(run.scenario):
+        checks.warn(
+            f"the backlog kept growing in {run}: it has no steady state under "
+            "this policy, or needs a longer run to reach one"
+        )
 
 
 def paired_runs(
-    plans: list[list[Piece]],
-    entrants: list[list[Policy]],
-    cache: Folder | None,
-    executor: Any,
-    workers: int | None,
-    progress: bool,
+    plans: list[list[Piece]], policies: list[list[Policy]], resources: Resources
 ) -> Generator[tuple[int, dict[str, Run]], None, None]:
     """Each plan's index, with the runs of its own list of policies. They come as soon as they are
     whole, so that few totals are held at a time. Closing the generator stops the work."""
-    for pieces in plans:
+    for pieces, own in zip(plans, policies, strict=True):
         if reason := overload(pieces[0].scenario):
             checks.warn(f"{reason}. Delays and queues will depend on the length of the run")
+        for policy in own:
+            policy.check_links(pieces[0].scenario.top_rate)
+    numbered = [(index, piece) for index, pieces in enumerate(plans) for piece in pieces]
+    wanted = [(piece, policies[index]) for index, piece in numbered]
+    awaited = [len(pieces) * len(own) for pieces, own in zip(plans, policies, strict=True)]
     totals: defaultdict[tuple[int, str], Totals] = defaultdict(Totals)
-    counted: Counter[int] = Counter()
-    pieces_counted = _counted_pieces(plans, entrants, cache, executor, workers, progress)
-    with contextlib.closing(pieces_counted):
-        for index, piece, name, counters in pieces_counted:
-            totals[index, name] = totals[index, name].plus(piece, counters)
-            counted[index] += 1
-            if counted[index] == len(plans[index]) * len(entrants[index]):
-                scenario, seed = plans[index][0][:2]
+    with contextlib.closing(load_or_compute(wanted, _PIECES, resources)) as results:
+        for number, policy, counters in results:
+            index, piece = numbered[number]
+            totals[index, policy.name] = totals[index, policy.name].plus(piece, counters)
+            awaited[index] -= 1
+            if not awaited[index]:
                 runs = {
-                    p.name: Run(scenario, p, seed, totals.pop((index, p.name)))
-                    for p in entrants[index]
+                    each.name: Run(piece.scenario, each, piece.seed, totals.pop((index, each.name)))
+                    for each in policies[index]
                 }
                 for run in runs.values():
-                    if run.growing and not overload(scenario):
-                        checks.warn(
-                            f"the backlog kept growing in {run}: it has no steady state under "
-                            "this policy, or needs a longer run to reach one"
-                        )
+                    _warn_if_growing(run)
                 yield index, runs
 
 
@@ -153,7 +125,7 @@ def simulate(
     given: Any = policy if not several or isinstance(policy, Mapping) else list(policy)  # type: ignore[arg-type]
     chosen = resolve_all(given if several else [given])
     plans = [plan(scenario, slots, seed, warmup, paths)]
-    [(_, runs)] = paired_runs(plans, [chosen], cache, executor, workers, progress)
+    [(_, runs)] = paired_runs(plans, [chosen], Resources(cache, executor, workers, progress))
     if not several:
         return runs[chosen[0].name]
     pairs = zip(given, chosen, strict=True)
@@ -241,8 +213,8 @@ def sweep(
     plans = [plan(scenario, slots, seed, warmup, paths) for scenario in listed]
     asked = questions(listed, wanted, measures, users)
     base = None if baseline is None else _named(baseline, chosen)
-    results = paired_runs(plans, [chosen] * len(plans), cache, executor, workers, progress)
-    with contextlib.closing(results):
+    resources = Resources(cache, executor, workers, progress)
+    with contextlib.closing(paired_runs(plans, [chosen] * len(plans), resources)) as results:
         rows = {index: _rows(labels[index], runs, asked, base) for index, runs in results}
     table = pd.DataFrame([row for index in sorted(rows) for row in rows[index]])
     return table.astype({"b": float}) if table["b"].isna().any() else table
