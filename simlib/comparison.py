@@ -7,7 +7,7 @@ import tempfile
 import warnings
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,8 +26,9 @@ from simlib.rare.violation import RARE_MEASURES, checked_point, rare_estimates
 from simlib.runs import Run, columns, labelled_scenarios
 from simlib.runs.arguments import Users
 from simlib.runs.measures import MEASURES
-from simlib.sweeps import paired_runs, questions
+from simlib.sweeps import paired_runs
 from simlib.sweeps.stored import Resources
+from simlib.sweeps.tables import Question, Row, questions, ratio_columns
 
 AHEAD, BEHIND, UNDECIDED = "ahead", "behind", "undecided"
 _HIGHER_IS_BETTER = [name for name, kind in MEASURES.items() if kind.higher_is_better]
@@ -89,26 +90,20 @@ class Comparison(pd.DataFrame):
         return f"{self.summary().to_string()}\n{self.caption()}"
 
 
-class _Question(NamedTuple):
-    """The arguments of `Run.measure`."""
-
-    measure: str
-    b: int | None
-    users: Users
-
-    def loss(self, found: Estimate) -> tuple[bool, float]:
-        """What ranks a rival: the least is the best, and one that did not settle is the worst."""
-        value = -found.value if self.measure in _HIGHER_IS_BETTER else found.value
-        return found.status == NO_STEADY_STATE, float(np.nan_to_num(value, nan=np.inf))
-
-    def verdict(self, ratio: Estimate) -> str:
-        """Only a sound interval that excludes 1 decides."""
-        if not ratio.reliable or ratio.low <= 1 <= ratio.high:
-            return UNDECIDED
-        return AHEAD if (ratio.value > 1) == (self.measure in _HIGHER_IS_BETTER) else BEHIND
+def _rank(found: Estimate, measure: str) -> tuple[bool, float]:
+    """What sorts rivals: the least is the best, and one that did not settle is the worst."""
+    value = -found.value if measure in _HIGHER_IS_BETTER else found.value
+    return found.status == NO_STEADY_STATE, float(np.nan_to_num(value, nan=np.inf))
 
 
-def _question(cells: list[Scenario], measure: str, b: int | None, users: Users) -> _Question:
+def _verdict(ratio: Estimate, measure: str) -> str:
+    """Only a sound interval that excludes 1 decides."""
+    if not ratio.reliable or ratio.low <= 1 <= ratio.high:
+        return UNDECIDED
+    return AHEAD if (ratio.value > 1) == (measure in _HIGHER_IS_BETTER) else BEHIND
+
+
+def _question(cells: list[Scenario], measure: str, b: int | None, users: Users) -> Question:
     kind = MEASURES[checks.choice("measure", measure, [m for m in MEASURES if m != "utilisation"])]
     if b is not None and not kind.threshold:
         raise ValueError(f"{measure} has no threshold: leave out b, or pass measure='violation'")
@@ -116,7 +111,7 @@ def _question(cells: list[Scenario], measure: str, b: int | None, users: Users) 
     if isinstance(users, dict):
         raise TypeError("users must be one selection: call compare once for each group")
     [(_, asked)] = questions(cells, [b or 0], measure, users)
-    return _Question(*asked)
+    return asked
 
 
 def rivals(cell: Scenario, b: int | None = None) -> list[Policy]:
@@ -124,8 +119,11 @@ def rivals(cell: Scenario, b: int | None = None) -> list[Policy]:
     stand_in = b if cell.deadline is None or cell.some_without_deadline else None
     found = []
     for policy in [row for row in TABLE if row.weight]:
-        settings = [None, *policy.urgencies[1:]] if policy.urgencies else []
-        found += [baseline(policy.name, urgency=a, deadline=stand_in) for a in settings] or [policy]
+        if policy.urgencies:
+            urgencies = [None, *policy.urgencies[1:]]  # the first is the default
+            found += [baseline(policy.name, urgency=a, deadline=stand_in) for a in urgencies]
+        else:
+            found.append(policy)
     return found
 
 
@@ -133,8 +131,9 @@ def _same(policy: Policy, rival: Policy, cell: Scenario) -> bool:
     """Whether a rival is the policy itself, perhaps under another name."""
 
     def settings(each: Policy) -> tuple[Any, ...]:
-        stood_in = [each.deadline if own < 0 else own for own in cell.deadlines]
-        return each.weight, each.urgency or (each.urgencies or [0])[0], stood_in
+        deadlines = [each.deadline if own < 0 else own for own in cell.deadlines]
+        default_urgency = each.urgencies[0] if each.urgencies else 0
+        return each.weight, each.urgency or default_urgency, deadlines
 
     return settings(policy) == settings(rival)
 
@@ -160,46 +159,32 @@ def _own_cache() -> tempfile.TemporaryDirectory[str]:
 
 
 def _tuning_seed(seed: int) -> int:
-    """It and the next are not `seed`. It is the same for nearly all, so one tuning serves them."""
+    """The first of two seeds that are not `seed`. Nearly all seeds share it, and so one tuning."""
     return 2**40 if seed < 2**40 else 0
 
 
-def _finalists(field: list[Policy], runs: dict[str, Run], asked: _Question) -> list[Policy]:
+def _finalists(candidates: list[Policy], runs: dict[str, Run], asked: Question) -> list[Policy]:
     """The best few in order. All that tie with the last stay, as when none has missed yet."""
-    losses = {name: asked.loss(run.measure(*asked)) for name, run in runs.items()}
-    order = sorted(field, key=lambda rival: losses[rival.name])
-    return [rival for rival in order if losses[rival.name] <= losses[order[_FINALISTS - 1].name]]
+    ranks = {name: _rank(run.measure(*asked), asked.measure) for name, run in runs.items()}
+    order = sorted(candidates, key=lambda rival: ranks[rival.name])
+    return [rival for rival in order if ranks[rival.name] <= ranks[order[_FINALISTS - 1].name]]
 
 
 def _ranked(
-    cells: list[Scenario], asked: _Question, slots: int, seed: int, resources: Resources
+    cells: list[Scenario], asked: Question, slots: int, seed: int, resources: Resources
 ) -> list[list[Policy]]:
     """Each cell's best rivals, the best first, from random numbers other than those of `seed`."""
-    field = [rivals(cell, asked.b) for cell in cells]
+    candidates = [rivals(cell, asked.b) for cell in cells]
     resources = resources._replace(cache=resources.cache or _own_cache().name)
     for tuning_seed, divisor in enumerate(_ROUNDS, _tuning_seed(seed)):
         lengths = [cell.trace_slots or max(slots // divisor, min(slots, 10**4)) for cell in cells]
         plans = [plan(*pair, tuning_seed, None) for pair in zip(cells, lengths, strict=True)]
         with warnings.catch_warnings(), bars.subject("tuning the rivals"):
             warnings.filterwarnings("ignore", "the backlog kept growing|the scenario is overloaded")
-            with contextlib.closing(paired_runs(plans, list(field), resources)) as results:
+            with contextlib.closing(paired_runs(plans, list(candidates), resources)) as results:
                 for index, runs in results:
-                    field[index] = _finalists(field[index], runs, asked)
-    return field
-
-
-def _row(found: tuple[Estimate, Estimate], ratio: Estimate, asked: _Question) -> dict[str, Any]:
-    """The columns that follow from a policy's estimate, its rival's, and their ratio."""
-    return {
-        **columns(found[0]),
-        "method": getattr(found[0], "method", "plain"),
-        "rival_value": found[1].value,
-        "ratio": ratio.value,
-        "ratio_low": ratio.low,
-        "ratio_high": ratio.high,
-        "ratio_status": ratio.status,
-        "verdict": asked.verdict(ratio),
-    }
+                    candidates[index] = _finalists(candidates[index], runs, asked)
+    return candidates
 
 
 def _independent_ratio(ours: Estimate, theirs: Estimate) -> Estimate:
@@ -214,53 +199,56 @@ def _independent_ratio(ours: Estimate, theirs: Estimate) -> Estimate:
     return Estimate(value, *ends, status=doubts[0] if doubts else OK)
 
 
-class _Contest(NamedTuple):
-    """One policy in one cell, and the finalists that are not that policy, the best first."""
+def _judged(
+    cell: Scenario,
+    policy: Policy,
+    finalists: list[Policy],
+    runs: dict[str, Run],
+    asked: Question,
+    seconds: float,
+    resources: Resources,
+) -> Row:
+    """A policy's row: from the paired runs, or from rare-event estimates if they saw too little."""
+    rival = finalists[0]
+    run, rival_run = runs[policy.name], runs[_AS_RIVAL.format(rival.name)]
+    ours, theirs = run.measure(*asked), rival_run.measure(*asked)
+    ratio = run.ratio(rival_run, *asked)
 
-    cell: Scenario
-    policy: Policy
-    finalists: list[Policy]
+    def point(seed: int, rel_error: float) -> Point:
+        return checked_point(cell, asked.b, seed, rel_error, "auto", asked.measure, asked.users)
 
-    def judged(self, runs: dict[str, Run], asked: _Question, **rare: Any) -> dict[str, Any]:
-        """Its row: from the paired runs, or from rare-event estimates if they saw too little."""
-        rival = self.finalists[0]
-        ours, theirs = runs[self.policy.name], runs[_AS_RIVAL.format(rival.name)]
-        found = ours.measure(*asked), theirs.measure(*asked)
-        ratio = ours.ratio(theirs, *asked)
-        scarce = [not each.reliable and each.episodes < ENOUGH_EPISODES for each in found]
-        if any(scarce) and rare["seconds"] and ours.steady and self._may_split(asked):
-            [own] = self._rare([self.policy], asked, ours.seed, 0.2, **rare)
-            # If the rival's losses are scarce, the tuning cannot have told the finalists apart.
-            if scarce[1] and own.reliable:
-                tuning = self._rare(self.finalists, asked, _tuning_seed(ours.seed), 0.5, **rare)
-                losses = list(map(asked.loss, tuning))
-                rival = self.finalists[losses.index(min(losses))]
-            [other] = self._rare([rival], asked, ours.seed, 0.2, **rare)
-            found, ratio = (own, other), _independent_ratio(own, other)
-        row = {"policy": self.policy.name, "rival": rival.name, **_row(found, ratio, asked)}
-        return row | {
-            "measure": asked.measure,
-            "b": asked.b,
-            "slots": ours.slots,
-            "seed": ours.seed,
-        }
-
-    def _point(self, asked: _Question, seed: int, rel_error: float) -> Point:
-        return checked_point(
-            self.cell, asked.b, seed, rel_error, "auto", asked.measure, asked.users
-        )
-
-    def _may_split(self, asked: _Question) -> bool:
-        if self.cell.trace_slots or asked.measure not in RARE_MEASURES:
-            return False
-        return not obstacle(self._point(asked, 0, 1), self.policy)
-
-    def _rare(
-        self, policies: list[Policy], asked: _Question, seed: int, rel_error: float, **rare: Any
-    ) -> list[RareEstimate]:
-        point = self._point(asked, seed, rel_error)
+    def rare(policies: list[Policy], at: Point) -> list[RareEstimate]:
         with bars.subject("rare events"):
-            return rare_estimates([(point, policy) for policy in policies], **rare)
+            return rare_estimates([(at, each) for each in policies], seconds, resources)
+
+    allowed = seconds and not cell.trace_slots and asked.measure in RARE_MEASURES
+    needed = (_scarce(ours) or _scarce(theirs)) and run.steady
+    if allowed and needed and not obstacle(judging := point(run.seed, 0.2), policy):
+        [ours] = rare([policy], judging)
+        # If the rival's losses are scarce, the tuning cannot have told the finalists apart.
+        if _scarce(theirs) and ours.reliable:
+            tuning = rare(finalists, point(_tuning_seed(run.seed), 0.5))
+            ranks = [_rank(each, asked.measure) for each in tuning]
+            rival = finalists[ranks.index(min(ranks))]
+        [theirs] = rare([rival], judging)
+        ratio = _independent_ratio(ours, theirs)
+    return {
+        "policy": policy.name,
+        "rival": rival.name,
+        **columns(ours),
+        "method": getattr(ours, "method", "plain"),
+        "rival_value": theirs.value,
+        **ratio_columns(ratio),
+        "verdict": _verdict(ratio, asked.measure),
+        "measure": asked.measure,
+        "b": asked.b,
+        "slots": run.slots,
+        "seed": run.seed,
+    }
+
+
+def _scarce(found: Estimate) -> bool:
+    return not found.reliable and found.episodes < ENOUGH_EPISODES
 
 
 def compare(
@@ -334,24 +322,20 @@ def compare(
     plans = [plan(cell, cell.trace_slots or slots, seed, None) for cell in judged_on]
     resources = Resources(cache, executor, workers, progress)
     ranked = _ranked(list(tuned_on), asked, slots, seed, resources)
-    contests = [
-        [
-            _Contest(cell, own, [each for each in best if not _same(own, each, cell)])
-            for own in chosen
-        ]
-        for cell, best in zip(judged_on, ranked, strict=True)
-    ]
-    entrants = []
-    for in_cell in contests:
-        picked = {_AS_RIVAL.format(each.finalists[0].name): each.finalists[0] for each in in_cell}
-        entrants.append(resolve_all([*chosen, *resolve_all(picked)]))
+
+    def finalists(index: int, policy: Policy) -> list[Policy]:
+        return [each for each in ranked[index] if not _same(policy, each, judged_on[index])]
+
+    with_rivals = []
+    for index in range(len(listed)):
+        best = [finalists(index, policy)[0] for policy in chosen]
+        renamed = resolve_all({_AS_RIVAL.format(rival.name): rival for rival in best})
+        with_rivals.append(resolve_all([*chosen, *renamed]))
     with bars.subject("judging"):
-        runs = dict(paired_runs(plans, entrants, resources))
+        runs = dict(paired_runs(plans, with_rivals, resources))
     return Comparison(
-        {
-            "scenario": label,
-            **contest.judged(runs[index], asked, seconds=seconds, resources=resources),
-        }
-        for index, label in enumerate(labels)
-        for contest in contests[index]
+        {"scenario": labels[index]}
+        | _judged(cell, policy, finalists(index, policy), runs[index], asked, seconds, resources)
+        for index, cell in enumerate(judged_on)
+        for policy in chosen
     )

@@ -25,6 +25,7 @@ from simlib.rare.splitting import obstacle
 from simlib.runs import checked_thresholds, labelled_scenarios
 from simlib.runs.arguments import Users, with_deadlines
 from simlib.sweeps.stored import Finished, Recipe, Resources, load_or_compute
+from simlib.sweeps.tables import first_columns
 from simlib.sweeps.workers import Task, lasting_workers, run_tasks
 from simlib.theory.region import overload
 
@@ -334,10 +335,9 @@ def rare_table(
     estimates, rows = rare_estimates(cases, seconds, Resources(**resources)), []
     for label, (point, policy), estimate in zip(labels, cases, estimates, strict=True):
         warn_if_short(point, policy, estimate)
-        scenario = point.scenario
-        row = {"scenario": label, "policy": policy.name, "users": scenario.users}
-        row |= {"servers": scenario.servers, "b": point.b, **asdict(estimate), "seed": seed}
-        rows.append(
-            row if point.measure == "violation" else row | {"b": None, "measure": point.measure}
-        )
+        row = first_columns(label, policy.name, point.scenario)
+        row |= {"b": point.b, **asdict(estimate), "seed": seed}
+        if point.measure != "violation":
+            row |= {"b": None, "measure": point.measure}
+        rows.append(row)
     return pd.DataFrame(rows).drop(columns="advice")

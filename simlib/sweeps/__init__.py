@@ -1,4 +1,9 @@
-"""`simulate` and `sweep`: plan the pieces, fetch or compute each, and add them up."""
+"""`simulate` and `sweep`: plan the pieces, load or compute each, and add them up.
+
+`stored` goes through the cache, `workers` runs tasks on threads, processes or a cluster, and
+`tables` lays out the rows. The package may import the engine, `runs`, `cache` and all below them,
+but not `plots`.
+"""
 
 import contextlib
 import functools
@@ -13,15 +18,13 @@ from simlib.basics.progress import progress_bar
 from simlib.cache import Folder, packed, unpacked
 from simlib.engine.counters import Counters
 from simlib.engine.pieces import Piece, Totals, plan, run_piece
-from simlib.kernels.backlog import EXACT_DELAYS
-from simlib.kernels.serve import Rule
 from simlib.model import Scenario
 from simlib.policies import Policies, Policy, PolicyLike, resolve, resolve_all
-from simlib.runs import Run, checked_thresholds, columns, labelled_scenarios
-from simlib.runs.arguments import Users, selected, with_deadlines
+from simlib.runs import Run, checked_thresholds, labelled_scenarios
+from simlib.runs.arguments import Users
 from simlib.runs.display import Displayed
-from simlib.runs.measures import MEASURES
 from simlib.sweeps.stored import Finished, Recipe, Resources, load_or_compute
+from simlib.sweeps.tables import baseline_name, questions, rows_of
 from simlib.sweeps.workers import Task, run_tasks
 from simlib.theory.region import overload
 
@@ -134,50 +137,6 @@ def simulate(
     )
 
 
-def questions(
-    scenarios: Iterable[Scenario], thresholds: list[int], measures: Any, users: Any
-) -> list[tuple[dict[str, Any], tuple[str, int | None, Users]]]:
-    """For each row of a run: its labels, and the arguments of `Run.measure`."""
-    names = ["violation"] if measures is None else measures
-    names = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
-    groups = users if isinstance(users, Mapping) else {None: users}
-    if not names or not groups:
-        raise ValueError("measures and users must each hold at least one entry, got none")
-    found = []
-    for name in dict.fromkeys(checks.choice("each of measures", each, MEASURES) for each in names):
-        kind = MEASURES[name]
-        for group, members in groups.items():
-            if kind.whole_cell and members is not None:
-                raise ValueError(f"{name} is a measure of the whole cell, so it takes no users")
-            members = list(members) if isinstance(members, Iterable) else members
-            for scenario in scenarios:  # now, rather than after the run
-                (with_deadlines if kind.deadline else selected)(scenario, members)
-            labels: dict[str, Any] = {"measure": name} if measures is not None else {}
-            labels |= {"group": group} if isinstance(users, Mapping) else {}
-            for b in thresholds if kind.threshold else [None]:
-                found.append((labels | {"b": b}, (name, b, members)))
-    if "late_packets" in names:
-        checks.integer("each threshold of late_packets", max(thresholds), 0, EXACT_DELAYS - 1)
-    return found
-
-
-def _rows(
-    label: str, runs: dict[str, Run], asked: list[Any], baseline: str | None
-) -> list[dict[str, Any]]:
-    rows = []
-    for name, run in runs.items():
-        scenario = run.scenario
-        for labels, question in asked:
-            row = {"scenario": label, "policy": name, "users": scenario.users}
-            row |= {"servers": scenario.servers, **labels, **columns(run.measure(*question))}
-            if baseline is not None:
-                ratio = run.ratio(runs[baseline], *question)
-                row |= {"ratio": ratio.value, "ratio_low": ratio.low, "ratio_high": ratio.high}
-                row |= {"ratio_status": ratio.status}
-            rows.append(row | {"slots": run.slots, "seed": run.seed})
-    return rows
-
-
 def sweep(
     scenarios: Scenario | Iterable[Scenario],
     policies: Policies,
@@ -212,20 +171,9 @@ def sweep(
     labels, listed = zip(*labelled_scenarios(scenarios), strict=True)
     plans = [plan(scenario, slots, seed, warmup, paths) for scenario in listed]
     asked = questions(listed, wanted, measures, users)
-    base = None if baseline is None else _named(baseline, chosen)
+    base = None if baseline is None else baseline_name(baseline, chosen)
     resources = Resources(cache, executor, workers, progress)
     with contextlib.closing(paired_runs(plans, [chosen] * len(plans), resources)) as results:
-        rows = {index: _rows(labels[index], runs, asked, base) for index, runs in results}
+        rows = {index: rows_of(labels[index], runs, asked, base) for index, runs in results}
     table = pd.DataFrame([row for index in sorted(rows) for row in rows[index]])
     return table.astype({"b": float}) if table["b"].isna().any() else table
-
-
-def _named(baseline: PolicyLike, policies: list[Policy]) -> str:
-    names = [policy.name for policy in policies]
-    if baseline in names:
-        return str(baseline)
-    wanted = resolve(baseline, capture=False)
-    for policy in policies:
-        if policy.function is wanted.function:
-            return policy.name
-    raise ValueError(f"baseline must be one of the policies {names}, got {checks.show(baseline)}")

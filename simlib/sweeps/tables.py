@@ -1,0 +1,89 @@
+"""The table of a sweep: what each row asks of a run, and its columns."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+from simlib.basics import checks
+from simlib.estimates import Estimate
+from simlib.kernels.backlog import EXACT_DELAYS
+from simlib.model import Scenario
+from simlib.policies import Policy, PolicyLike, resolve
+from simlib.runs import Run, columns
+from simlib.runs.arguments import Users, selected, with_deadlines
+from simlib.runs.measures import MEASURES
+
+Row = dict[str, Any]
+
+
+class Question(NamedTuple):
+    """The arguments of `Run.measure`."""
+
+    measure: str
+    b: int | None
+    users: Users
+
+
+def questions(
+    scenarios: Iterable[Scenario], thresholds: list[int], measures: Any, users: Any
+) -> list[tuple[Row, Question]]:
+    """For each row of a run: the columns that label it, and what it asks."""
+    names = ["violation"] if measures is None else measures
+    names = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
+    groups = users if isinstance(users, Mapping) else {None: users}
+    if not names or not groups:
+        raise ValueError("measures and users must each hold at least one entry, got none")
+    found = []
+    for name in dict.fromkeys(checks.choice("each of measures", each, MEASURES) for each in names):
+        kind = MEASURES[name]
+        check_users = with_deadlines if kind.deadline else selected
+        for group, members in groups.items():
+            if kind.whole_cell and members is not None:
+                raise ValueError(f"{name} is a measure of the whole cell, so it takes no users")
+            members = list(members) if isinstance(members, Iterable) else members
+            for scenario in scenarios:  # now, rather than after the run
+                check_users(scenario, members)
+            labels: Row = {"measure": name} if measures is not None else {}
+            labels |= {"group": group} if isinstance(users, Mapping) else {}
+            for b in thresholds if kind.threshold else [None]:
+                found.append((labels | {"b": b}, Question(name, b, members)))
+    if "late_packets" in names:
+        checks.integer("each threshold of late_packets", max(thresholds), 0, EXACT_DELAYS - 1)
+    return found
+
+
+def baseline_name(baseline: PolicyLike, policies: list[Policy]) -> str:
+    """The name under which the baseline is among the policies."""
+    names = [policy.name for policy in policies]
+    if baseline in names:
+        return str(baseline)
+    wanted = resolve(baseline, capture=False)
+    for policy in policies:
+        if policy.function is wanted.function:
+            return policy.name
+    raise ValueError(f"baseline must be one of the policies {names}, got {checks.show(baseline)}")
+
+
+def first_columns(label: str, policy: str, cell: Scenario) -> Row:
+    """The columns that say whose row it is."""
+    return {"scenario": label, "policy": policy, "users": cell.users, "servers": cell.servers}
+
+
+def ratio_columns(ratio: Estimate) -> Row:
+    """A ratio as the columns of a tidy table."""
+    interval = {"ratio_low": ratio.low, "ratio_high": ratio.high}
+    return {"ratio": ratio.value, **interval, "ratio_status": ratio.status}
+
+
+def rows_of(
+    label: str, runs: dict[str, Run], asked: list[tuple[Row, Question]], baseline: str | None
+) -> list[Row]:
+    """The rows of one scenario's paired runs."""
+    rows = []
+    for name, run in runs.items():
+        for labels, question in asked:
+            row = first_columns(label, name, run.scenario) | labels
+            row |= columns(run.measure(*question))
+            if baseline is not None:
+                row |= ratio_columns(run.ratio(runs[baseline], *question))
+            rows.append(row | {"slots": run.slots, "seed": run.seed})
+    return rows
