@@ -20,14 +20,14 @@ from simlib.model import Scenario, Trace
 from simlib.policies import Policy, PolicyLike, resolve
 from simlib.rare.estimator import UNVERIFIED
 from simlib.rare.points import Point
-from simlib.rare.violation import rare_estimates
+from simlib.rare.violation import RARE_MEASURES, checked_point, rare_estimates
 from simlib.runs.arguments import with_deadlines
 from simlib.runs.measures import MEASURES
 from simlib.sweeps import simulate
 from simlib.sweeps.stored import Resources
 from simlib.theory.floor import violation_floor
 from simlib.theory.rates import users_alike
-from simlib.theory.region import bottleneck, overload, urgent_overload
+from simlib.theory.region import bottleneck
 
 _RULED_OUT = "ruled out by the floor or by overload"
 
@@ -59,12 +59,8 @@ def _surely_meets(estimate: Estimate, target: float, widened: bool) -> bool:
 
 def _surely_fails(estimate: Estimate, target: float) -> bool:
     # Under each of these marks the truth can only be higher than the estimate.
-    return estimate.low > target and estimate.status in (
-        OK,
-        _RULED_OUT,
-        UNVERIFIED,
-        NO_STEADY_STATE,
-    )
+    marks = OK, _RULED_OUT, UNVERIFIED, NO_STEADY_STATE
+    return estimate.low > target and estimate.status in marks
 
 
 def _first(holds: Callable[[int], bool], low: int, high: int, start: int, step: int) -> int:
@@ -82,84 +78,76 @@ def _first(holds: Callable[[int], bool], low: int, high: int, start: int, step: 
     return low + bisect.bisect_left(range(low, high + 1), True, key=holds)
 
 
-class _Question(NamedTuple):
-    """What a search is asked, once it is checked."""
+class _Goal(NamedTuple):
+    """What a search is asked, once it is checked. Its `point` holds the target."""
 
+    point: Point
     policy: Policy
-    measure: str
-    b: int
-    target: float
-    seed: int
-    rel_error: float
     seconds: float
     resources: Resources
 
     def __str__(self) -> str:
-        return f"P(W > {self.b})" if self.measure == "violation" else MEASURES[self.measure].label
+        measure = self.point.measure
+        return f"P(W > {self.point.b})" if measure == "violation" else MEASURES[measure].label
 
 
-def _asked(
-    scenario: Scenario, policy: PolicyLike, b: Any, target: Any, measure: str | None, *options: Any
-) -> _Question:
+def _target_point(
+    scenario: Scenario, b: Any, target: Any, measure: str | None, seed: int, rel_error: float
+) -> Point:
     checks.instance("scenario", scenario, Scenario)
     if measure is None:
         measure = "missed" if b is None and scenario.deadline is not None else "violation"
-    if checks.choice("measure", measure, ("violation", "missed", "missed_batches")) != "violation":
-        deadlines = scenario.deadlines[with_deadlines(scenario, None)]
-        if b is not None and b not in deadlines:
+    if checks.choice("measure", measure, RARE_MEASURES) != "violation" and b is not None:
+        if b not in scenario.deadlines[with_deadlines(scenario, None)]:
             raise ValueError(f"{measure} goes by the scenario's deadlines, so leave out b = {b}")
-        b = min(int(deadlines.max()), 10**6)
-    seed, rel_error, seconds, cache, executor, workers = options
+        b = None
+    point = checked_point(scenario, b, seed, rel_error, measure=measure, allow_trace=True)
+    # At every size, all users who have a deadline count.
+    return point._replace(target=checks.positive("target", target, 1), users=None)
+
+
+def _goal(point: Point, policy: PolicyLike, seconds: float, resources: Resources) -> _Goal:
     chosen = resolve(policy)
-    chosen.check_links(scenario.top_rate)
-    return _Question(
-        chosen,
-        measure,
-        checks.integer("b", b, 0, 10**6),
-        checks.positive("target", target, 1),
-        checks.integer("seed", seed),
-        checks.positive("rel_error", rel_error, 1),
-        checks.positive("seconds", seconds),
-        Resources(cache, executor, workers).checked(),
-    )
+    chosen.check_links(point.scenario.top_rate)
+    return _Goal(point, chosen, checks.positive("seconds", seconds), resources.checked())
 
 
-def _least(scenario: Scenario, asked: _Question) -> float:
+def _lower_bound(point: Point) -> float:
     """A value that no policy gets under."""
-    if overload(scenario) if asked.measure == "violation" else urgent_overload(scenario):
+    scenario = point.scenario
+    if point.overloaded:
         return math.inf
     if scenario.trace_slots:
         return 0.0
-    if asked.measure == "missed" and scenario.always_drops:
+    if point.measure == "missed" and scenario.always_drops:
         tight = bottleneck(scenario)  # what cannot be carried is lost
         lost = (tight.demand - tight.capacity) / (scenario.arrival_rates.sum() or 1)
         return max(0.0, lost) if scenario.top_rate == 1 else 0.0
-    if asked.measure != "violation" or scenario.drop or not scenario.bursts:
+    if point.measure != "violation" or scenario.drop or not scenario.bursts:
         return 0.0
     alike = users_alike(scenario.bursts)
-    return float(violation_floor(scenario, asked.b, tolerance=1e-3)) if alike else 0.0
+    return float(violation_floor(scenario, point.b, tolerance=1e-3)) if alike else 0.0
 
 
-def _replayed(scenario: Scenario, asked: _Question) -> Estimate:
+def _replayed(scenario: Scenario, asked: _Goal) -> Estimate:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "the backlog kept growing")  # the estimate is marked
-        run = simulate(scenario, asked.policy, seed=asked.seed, **asked.resources._asdict())
-    found: Estimate = run.measure(asked.measure, asked.b)
+        run = simulate(scenario, asked.policy, seed=asked.point.seed, **asked.resources._asdict())
+    found: Estimate = run.measure(asked.point.measure, asked.point.b)
     return found
 
 
-def _measured(scenario: Scenario, asked: _Question) -> Estimate:
+def _measured(point: Point, asked: _Goal) -> Estimate:
     """An estimate that is refined only while the target lies inside its interval."""
-    if scenario.trace_slots:
-        return _replayed(scenario, asked)
-    point = Point(scenario, asked.b, asked.seed, asked.rel_error, "auto", asked.measure)
-    points = [point._replace(target=asked.target)]
-    if asked.policy.oldest_first and not points[0].untilted:
-        precisions = sorted({max(asked.rel_error, rough) for rough in (0.3, 0.1, 0)}, reverse=True)
-        points = [points[0]._replace(rel_error=each) for each in precisions]
-    for point in points:
-        [found] = rare_estimates([(point, asked.policy)], asked.seconds, asked.resources)
-        if not found.low <= asked.target <= found.high or found.rel_error > point.rel_error:
+    if point.scenario.trace_slots:
+        return _replayed(point.scenario, asked)
+    precisions = [point.rel_error]
+    if asked.policy.oldest_first and not point.untilted:
+        precisions[:0] = [rough for rough in (0.3, 0.1) if rough > point.rel_error]
+    for rel_error in precisions:
+        case = point._replace(rel_error=rel_error), asked.policy
+        [found] = rare_estimates([case], asked.seconds, asked.resources)
+        if point.clear_of_target(found) or found.rel_error > rel_error:
             break
     return found
 
@@ -168,7 +156,7 @@ def _search(
     build: Callable[[int], Scenario],
     sizes: range,
     guess: int,
-    asked: _Question,
+    asked: _Goal,
     advance: Callable[[int], None],
     cycle: int = 1,
 ) -> Sizing:
@@ -176,19 +164,23 @@ def _search(
 
     A size is taken to be no easier than the one `cycle` places after it.
     """
-    chosen, target, recorded = asked.policy, asked.target, build(sizes[0]).trace_slots
+    target, recorded = asked.point.target, asked.point.scenario.trace_slots
+    assert target is not None
     remedy = "a longer trace" if recorded else "a smaller rel_error or more seconds"
+
+    def point(place: int) -> Point:
+        return asked.point._replace(scenario=build(sizes[place]))
 
     @functools.cache
     def least(place: int) -> float:
-        return _least(build(sizes[place]), asked)
+        return _lower_bound(point(place))
 
     @functools.cache
     def measured(place: int) -> Estimate:
         if least(place) > target:
             floor = min(least(place), 1.0)
             return Estimate(floor, floor, 1.0, status=_RULED_OUT)
-        found = _measured(build(sizes[place]), asked)
+        found = _measured(point(place), asked)
         advance(1)
         return found
 
@@ -213,30 +205,31 @@ def _search(
     while passing := [each for each in harder() if passes(each)]:
         place = passing[0]
     if place > last:
-        easiest, found = build(sizes[last]), measured(last)
+        name, easiest, found = asked.policy.name, build(sizes[last]), measured(last)
         goal = (
             f"{asked} <= {target:g} even with {easiest.users:,} users and "
             f"{easiest.servers:,} servers"
         )
         if isinstance(easiest.channels, Trace):
             raise ValueError(
-                f"{chosen.name!r} does not meet {goal}, which are all that the channel trace has: "
+                f"{name!r} does not meet {goal}, which are all that the channel trace has: "
                 f"the replay gives {found}"
             )
         if not _surely_fails(found, target):
             raise ValueError(
-                f"{chosen.name!r} could not be shown to meet {goal}: the estimate there is "
+                f"{name!r} could not be shown to meet {goal}: the estimate there is "
                 f"{found}; {remedy if recorded else 'more seconds'} may settle it"
             )
         beyond = f": it needs at least {sizes[last] + 1:,}, if any number will do"
-        raise ValueError(f"{chosen.name!r} does not meet {goal}{beyond if sizes.step > 0 else ''}")
+        raise ValueError(f"{name!r} does not meet {goal}{beyond if sizes.step > 0 else ''}")
     sizing = Sizing(sizes[place])
     sizing.estimate, sizing.limit = measured(place), sizes[min(limit, place)]
     sizing.neighbour = neighbour = measured(place - 1) if place else None
     # Whatever steered the search on its way, the answer rests on these estimates alone.
     # A missed share can fall by decades in one step, so its run stops once the upper end clears the
     # target. With few episodes the estimator widens that end; a replay does not.
-    meets = _surely_meets(sizing.estimate, target, asked.measure != "violation" and not recorded)
+    widened = asked.point.measure != "violation" and not recorded
+    meets = _surely_meets(sizing.estimate, target, widened)
     doubtful = [each for each in harder() if not _surely_fails(measured(each), target)]
     sizing.at_least = neighbour is None and sizes.step < 0
     sizing.separated = meets and not doubtful and not sizing.at_least
@@ -294,9 +287,8 @@ def channels_needed(
     A scenario that holds a trace is replayed at each size, and the answer is the fewest servers
     with which the replay met the target. A channel trace lends its first servers.
     """
-    asked = _asked(
-        scenario, policy, b, target, measure, seed, rel_error, seconds, cache, executor, workers
-    )
+    point = _target_point(scenario, b, target, measure, seed, rel_error)
+    asked = _goal(point, policy, seconds, Resources(cache, executor, workers))
     demand = float(scenario.arrival_rates.sum())
     guess = math.ceil((demand + 2 * math.sqrt(demand * scenario.largest_batch)) / scenario.top_rate)
     most = scenario.servers if isinstance(scenario.channels, Trace) else limits.SERVERS
@@ -350,9 +342,8 @@ def users_admitted(
     A missed share is an average over users, so one more user with good links can lower it. The
     search assumes only that a whole further round of the scenario's lists of users never helps.
     """
-    asked = _asked(
-        scenario, policy, b, target, measure, seed, rel_error, seconds, cache, executor, workers
-    )
+    point = _target_point(scenario, b, target, measure, seed, rel_error)
+    asked = _goal(point, policy, seconds, Resources(cache, executor, workers))
     if scenario.trace_slots:
         raise ValueError(
             "users_admitted adds and removes users, but this scenario holds a trace of a fixed "
@@ -367,5 +358,5 @@ def users_admitted(
 
     sizes = range(limits.USERS, _fewest_users(scenario) - 1, -1)
     with progress_bar(None, "sizes", progress) as advance:
-        cycle = 1 if asked.measure == "violation" else _cycle(scenario)
+        cycle = 1 if point.measure == "violation" else _cycle(scenario)
         return _search(build, sizes, guess, asked, advance, cycle)

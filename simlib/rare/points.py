@@ -68,7 +68,10 @@ class Point(NamedTuple):
             return bool(overload(self.scenario))
         return urgent_overload(self.scenario)
 
+    def clear_of_target(self, estimate: Estimate) -> bool:
+        """Whether there is a target, and it lies outside the estimate's interval."""
+        return self.target is not None and not estimate.low <= self.target <= estimate.high
+
     def answered_by(self, estimate: RareEstimate) -> bool:
         """Whether more time would be wasted."""
-        clear = self.target is not None and not estimate.low <= self.target <= estimate.high
-        return clear or estimate.meets(self.rel_error)
+        return self.clear_of_target(estimate) or estimate.meets(self.rel_error)

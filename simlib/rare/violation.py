@@ -43,10 +43,11 @@ def checked_point(
     method: str = "auto",
     measure: str = "violation",
     users: Users = None,
+    allow_trace: bool = False,
 ) -> Point:
     """A Point from a caller's arguments. A missed share takes `users`, and no b."""
     checks.instance("scenario", scenario, Scenario)
-    if scenario.trace_slots:
+    if scenario.trace_slots and not allow_trace:
         raise ValueError(
             "a rare-event estimate needs models, but this scenario holds a trace, which has no "
             "rarer events than it recorded. Replay it with simulate, or let fit_arrivals turn "
