@@ -145,6 +145,14 @@ def test_what_splitting_cannot_do_is_refused(changes, policy, message):
         sl.rare_missed(cell, policy, seconds=600)
 
 
+def test_a_rule_whose_state_is_too_large_to_copy_is_refused(monkeypatch):
+    monkeypatch.setattr("simlib.basics.limits.WALKER_BYTES", 2**22)
+    policy = sl.compiled_policy(splitting.pointer, state=np.zeros(10**4, np.int64))
+    cell = lone_user(LONE_PACKETS, sl.IidChannels(0.5), 24)
+    with pytest.raises(ValueError, match="copies of this cell, with their queues and the policy's"):
+        sl.rare_missed(cell, policy, seconds=600, method="split")
+
+
 def test_a_loss_that_is_never_reached_is_not_called_impossible():
     with pytest.warns(sl.SimlibWarning, match="time ran out"):
         found = sl.rare_missed(lone_user(LONE_PACKETS, sl.IidChannels(1), 1), "edf", seconds=1)

@@ -89,6 +89,7 @@ class Ensemble:
     def _new_walkers(self, count: int, batches: int) -> Walkers:
         scenario, users = self.scenario, self.scenario.users
         needed = count * walker_bytes(scenario, batches / max(count, 1), len(self.rule_state))
+        # The estimate in rare/splitting.py sees neither a rule's state nor how far queues grow.
         if 2 * needed > limits.WALKER_BYTES:
             raise ValueError(
                 f"splitting needs over {limits.WALKER_BYTES / 2**30:g} GiB for {count:,} copies "

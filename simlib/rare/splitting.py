@@ -34,13 +34,23 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 _ROWS = {"violation": VIOLATION, "missed": PACKETS, "missed_batches": BATCHES}
 
 
-def _delay_limits(point: Point) -> Any:
-    """Each user's longest delay that is no loss, or -1 if it is not measured."""
+class _Loss(NamedTuple):
+    """The part of a Point that decides its bins. Points with other seeds and precisions share it.
+
+    `delay_limits` has each user's longest delay that is no loss, or -1 if it is not measured.
+    """
+
+    scenario: Scenario
+    measure: str
+    delay_limits: tuple[int, ...]
+
+
+def _loss(point: Point) -> _Loss:
     scenario = point.scenario
     if point.measure == "violation":
-        return np.full(scenario.users, point.b)
+        return _Loss(scenario, point.measure, (point.b,) * scenario.users)
     measured = np.isin(range(scenario.users), point.measured_users)
-    return np.where(measured, scenario.deadlines, -1)
+    return _Loss(scenario, point.measure, tuple(np.where(measured, scenario.deadlines, -1)))
 
 
 def _outlook(law: Law, slots: int) -> Floats:
@@ -55,9 +65,9 @@ def _outlook(law: Law, slots: int) -> Floats:
 
 
 @functools.lru_cache(maxsize=32)
-def design(point: Point) -> Bins:
-    """The bins for a point."""
-    scenario, delay_limits = point.scenario, _delay_limits(point)
+def _bins(loss: _Loss) -> Bins:
+    """How walkers are sorted by their nearness to a loss."""
+    scenario, delay_limits = loss.scenario, np.array(loss.delay_limits, np.int64)
     links, link_of = link_laws(scenario)
     fades = 6 if max(law.memory for law in links) >= 3 else 1
     strata = phases.strata(scenario)
@@ -75,8 +85,8 @@ def design(point: Point) -> Bins:
     outlook = np.array([np.pad(each, (0, 2 - len(each))) for each in outlooks])
     deviations = np.sqrt([scenario.servers * law.noise / law.memory for law in links])[link_of]
     return Bins(
-        counted=_ROWS[point.measure],
-        limits=delay_limits.astype(np.int64),
+        counted=_ROWS[loss.measure],
+        limits=delay_limits,
         kinds=kinds,
         shape=(strata, fades, int(kinds.max()) + 1, min(horizon, levels) + 2, 3 * levels // 2),
         levels_per_packet=work / max(1.0, capacity * horizon / levels),
@@ -88,12 +98,17 @@ def design(point: Point) -> Bins:
 
 def obstacle(point: Point, policy: Policy) -> str | None:
     """Why splitting cannot estimate this point, and what to do instead."""
-    scenario = point.scenario
     if policy.rule == Rule.GIVEN:
         return (
             f"splitting would call the Python policy {policy.name!r} for hours; write it as a "
             "score (greedy_policy) or as a compiled rule (compiled_policy)"
         )
+    return _scenario_obstacle(_loss(point))
+
+
+@functools.lru_cache(maxsize=32)  # it is asked before, during and after an estimate
+def _scenario_obstacle(loss: _Loss) -> str | None:
+    scenario = loss.scenario
     if overload(scenario):
         return "splitting needs every queue to settle; give all users a deadline, with drop=True"
     if max(len(law.values) for law in batch_laws(scenario)[0]) > 2**CELL_BITS:
@@ -102,7 +117,7 @@ def obstacle(point: Point, policy: Policy) -> str | None:
         return "splitting takes a jitter of up to 3.5 periods; use Poisson arrivals for more"
     if any(law.periodic for law in scenario.link_laws[0]):
         return "splitting takes no periodic links; use simulate with many paths"
-    bins = design(point)
+    bins = _bins(loss)
     # About a third of the bins come to be occupied, and each parent has room for 2.5 children.
     count = 2.5 * max(FEWEST, PER_BIN * math.prod(bins.shape) // 3)
     waiting = 2 * float(_batch_rates(scenario).sum())
@@ -142,7 +157,7 @@ class Schedule(NamedTuple):
 
 
 def _ensemble(point: Point, policy: Policy, stream: int, settle: int, tick: Tick) -> Ensemble:
-    ensemble = Ensemble(point.scenario, policy, design(point), (point.seed, stream), tick)
+    ensemble = Ensemble(point.scenario, policy, _bins(_loss(point)), (point.seed, stream), tick)
     # Replicas start counting at different slots, in case the policy keeps a cycle of its own.
     ensemble.run(settle + int(stream * _GOLDEN % 1 * policy.history * 3))
     return ensemble
@@ -154,7 +169,7 @@ def pilot(point: Point, settle: int, policies: list[Policy], tick: Tick) -> list
     The schedule has no counted slots if no loss was reached.
     """
     ensemble = _ensemble(point, policies[0], 0, settle, tick)
-    horizon = int(design(point).limits.max()) + 1
+    horizon = int(ensemble.bins.limits.max()) + 1
     slots, elapsed, lightest = max(32, 2 * horizon), 0, _LIGHTEST
     while elapsed < _LONGEST_PILOT:
         lost, climb, square = ensemble.run(slots, lightest)
