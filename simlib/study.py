@@ -145,7 +145,7 @@ class Study:
         def compute() -> pd.DataFrame:
             return self.run(sweep, scenarios, policies, **options)
 
-        parameters = {"scenarios": scenarios, **_entrants(policies, code), **options}
+        parameters = {"scenarios": scenarios, **_policy_record(policies, code), **options}
         table = self._table(name, compute, parameters, swept=True)
         # A name changes no number, so a renamed scenario keeps its rows.
         rows = len(table) // len(labels)
@@ -164,7 +164,7 @@ class Study:
             name,
             lambda: self.run(compare, policies, cells, **options),
             scenarios=cells,
-            **_entrants(policies, code),
+            **_policy_record(policies, code),
             **options,
         )
         return Comparison(table)
@@ -223,10 +223,10 @@ class Study:
         short = table[scarce & table.policy.map(lambda policy: resolve(policy).oldest_first)]
         if short.empty or rel_error is None:
             return table
-        known = {(text, s.users, s.servers): s for text, s in labelled_scenarios(scenarios)}
-        if len(known) < len(scenarios):
+        by_row = {(text, s.users, s.servers): s for text, s in labelled_scenarios(scenarios)}
+        if len(by_row) < len(scenarios):
             raise ValueError("scenarios of one size need different names, to tell their rows apart")
-        chosen = [known[row.scenario, row.users, row.servers] for row in short.itertuples()]
+        chosen = [by_row[row.scenario, row.users, row.servers] for row in short.itertuples()]
         labelled = zip(short.scenario, chosen, strict=True)
         points = zip(labelled, map(resolve, short.policy), short.b, strict=True)
         seed = int(short.seed.iloc[0])
@@ -263,7 +263,7 @@ class Study:
             write_atomically(path, table.to_csv(index=False, lineterminator="\n").encode())
 
 
-def _entrants(policies: Policies, code: Sequence[Any]) -> dict[str, Any]:
+def _policy_record(policies: Policies, code: Sequence[Any]) -> dict[str, Any]:
     """What a stored table knows its policies by. Unlike a snapshot, it suits any Python."""
     if not code and not all(policy.built_in for policy in resolve_all(policies)):
         raise ValueError("a stored table of own policies needs code=, a list of their functions")

@@ -12,7 +12,7 @@ import pytest
 import simlib as sl
 from simlib import cache, engine
 from simlib.rare import estimator
-from simlib.rare.estimator import measure
+from simlib.rare.estimator import estimate_point
 from simlib.rare.violation import rare_sweep, stored_estimate
 from tests.helpers import REFERENCE, agree
 
@@ -27,9 +27,9 @@ def computed(monkeypatch):
 
     def spy(point, seconds, policies, *rest):
         seen.extend((point.scenario.users, policy.name) for policy in policies)
-        return measure(point, seconds, policies, *rest)
+        return estimate_point(point, seconds, policies, *rest)
 
-    monkeypatch.setattr(estimator, "measure", spy)
+    monkeypatch.setattr(estimator, "estimate_point", spy)
     return seen
 
 

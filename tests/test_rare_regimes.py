@@ -9,7 +9,7 @@ from benchmarks.coverage.regimes import chain
 from simlib.engine.downlink import ignore
 from simlib.policies import resolve
 from simlib.rare import estimator
-from simlib.rare.known import impossible
+from simlib.rare.estimator import impossible
 from simlib.rare.mixture import design
 from simlib.rare.paths import Roulette, TiltedPaths
 from simlib.rare.tilted import TiltedLaw

@@ -142,7 +142,7 @@ def _measured(point: Point, asked: _Goal) -> Estimate:
     if point.scenario.trace_slots:
         return _replayed(point.scenario, asked)
     precisions = [point.rel_error]
-    if asked.policy.oldest_first and not point.untilted:
+    if asked.policy.oldest_first and point.tiltable:
         precisions[:0] = [rough for rough in (0.3, 0.1) if rough > point.rel_error]
     for rel_error in precisions:
         case = point._replace(rel_error=rel_error), asked.policy

@@ -36,12 +36,11 @@ from simlib.estimates import (
 )
 from simlib.kernels.bits import words
 from simlib.kernels.serve import Rule
-from simlib.model import Floats
+from simlib.model import Floats, Scenario
 from simlib.policies import Policy
 from simlib.rare import splitting
-from simlib.rare.known import impossible
 from simlib.rare.mixture import design
-from simlib.rare.paths import TiltedPaths
+from simlib.rare.paths import TiltedPaths, power_of_two
 from simlib.rare.points import Point, RareEstimate
 from simlib.rare.tilted import TiltedLaw
 from simlib.runs import Run
@@ -57,7 +56,7 @@ _HEAVIEST = 0.05  # of the estimate, for one path
 _SKEW = 1.4  # stretches the upper side where heavy paths are missed more often than met
 _PLAIN_COST = 25  # plain simulation costs about this / (P rel_error²), in tilted slots
 _SHORTEST_PATH = 200  # slots; below this, drawing the phases costs more than the path
-_PATIENCE = 48  # replicas
+_REPLICAS_TO_GIVE_UP = 48  # on a size that is far below a search's target
 _LONG_PATH = 1000  # slots
 _PATH_WORDS = 2**26  # of links, for one path
 
@@ -67,18 +66,20 @@ _NOTHING = RareEstimate(math.nan, 0.0, 1.0, status=FEW_EPISODES)
 
 @dataclass
 class _Job:
+    """One estimate in the making. `stop_time` is on the clock of `time.monotonic`."""
+
     point: Point
     policy: Policy
-    deadline: float
+    stop_time: float
     tick: Tick
     run_round: RunTasks
     settled: bool = False  # whether the latest plain run saw every backlog forget its past
-    ceiling: float = 1.0  # what that run leaves possible
+    upper_bound: float = 1.0  # what that run leaves possible
     relaxation: float = 1.0  # slots, as that run measured it
 
     def timed_tick(self, slots: int) -> None:
         self.tick(slots)
-        if time.monotonic() > self.deadline:
+        if time.monotonic() > self.stop_time:
             raise TimeoutError
 
     def run(self, tasks: list[Task]) -> list[Any]:
@@ -95,7 +96,7 @@ def _more_pieces(run: Piece, least: int, paths: int) -> list[Piece]:
         pieces = many_paths(run._replace(slots=more * length, paths=more, rewarm=rewarm))
         return pieces + probe(run, more * length, paths + more)
     # Pieces stay long, because a slow policy settles only within one.
-    count = min(1 << max(run.slots // max(200 * run.warmup, least), 1).bit_length() - 1, 16)
+    count = min(power_of_two(run.slots // max(200 * run.warmup, least)), 16)
     if overload(scenario):  # by users who are not measured, and whose backlog must fit in memory
         count = math.ceil(run.slots * scenario.users / (limits.BACKLOG_BATCHES // 16))
     slots = max(run.slots // count, run.warmup)
@@ -122,9 +123,9 @@ def _plain(job: _Job) -> Iterator[RareEstimate]:
         run = Run(scenario, job.policy, point.seed, totals)
         seen = run.measure(point.measure, point.b, point.users)
         job.settled, job.relaxation = run.mean_queue(point.measured_users).reliable, run.relaxation
-        # A violation may fill a whole stretch over which the backlog is correlated.
+        # A violation may fill all the slots over which the backlog is correlated.
         unseen = ZERO_COUNT_BOUND * (10 * relaxation_time(scenario) + job.point.b) / run.slots
-        job.ceiling = min(1.0, max(seen.high, seen.value + unseen)) if job.settled else 1.0
+        job.upper_bound = min(1.0, max(seen.high, seen.value + unseen)) if job.settled else 1.0
         yield RareEstimate(**asdict(seen), samples=run.slots)
         size = min(max(size, run.slots // 2), 10**9)
 
@@ -139,13 +140,19 @@ def _weighted(log_weights: Floats, paths: int, skew: float = 1) -> RareEstimate:
     relative = math.sqrt(max(1 / effective - 1 / paths, 0) * paths / (paths - 1))
     factor = math.exp(student(math.ceil(effective)) * relative)
     sound = effective >= _ENOUGH_SAMPLES and largest <= _HEAVIEST
-    low, high = (
-        value / factor,
-        min(1.0, max(value * factor**skew, 1e-300)),
-    )  # a float's range ends there
-    status = OK if sound else FEW_EPISODES
-    found = len(shares), "tilted", paths, effective, largest
-    return RareEstimate(min(value, 1.0), min(low, 1.0), high, value * relative, status, *found)
+    high = max(value * factor**skew, 1e-300)  # a float's range ends there
+    return RareEstimate(
+        min(value, 1.0),
+        min(value / factor, 1.0),
+        min(1.0, high),
+        value * relative,
+        status=OK if sound else FEW_EPISODES,
+        episodes=len(shares),
+        method="tilted",
+        samples=paths,
+        effective_samples=effective,
+        largest_weight=largest,
+    )
 
 
 def _fits(law: TiltedLaw) -> bool:
@@ -159,24 +166,24 @@ def _pilot(paths: TiltedPaths, rel_error: float) -> bool:
     tolerance = math.log(min(0.02, rel_error / 3))
     for attempt in range(12):
         # The first round has no roulette yet, so it is short.
-        count = _PILOT_PATHS << attempt // 4 if attempt else _PILOT_PATHS // 3
-        weights, fragile = paths.run(count, check_lead=True)
-        if fragile.size and logsumexp(fragile) - logsumexp(weights) > tolerance:
+        count = _PILOT_PATHS * 2 ** (attempt // 4) if attempt else _PILOT_PATHS // 3
+        weights, lead_weights = paths.run(count, check_lead=True)
+        if lead_weights.size and logsumexp(lead_weights) - logsumexp(weights) > tolerance:
             paths.law.lead *= 2
             if not _fits(paths.law):
                 return False
-        elif attempt and _weighted(weights, _PILOT_PATHS << 3).effective_samples >= 15:
+        elif attempt and _weighted(weights, 8 * _PILOT_PATHS).effective_samples >= 15:
             return True
-    return not fragile.size
+    return not lead_weights.size
 
 
 def _tilted(
-    job: _Job, paths: TiltedPaths, trusted: bool, may_yield: bool
+    job: _Job, paths: TiltedPaths, trusted: bool, may_go_plain: bool
 ) -> Generator[RareEstimate, None, bool]:
     """Ever better estimates, each from a quarter more paths.
 
     Returns True if plain simulation should take over: the paths would be too long, or
-    `may_yield` and plain simulation would have been done by now.
+    `may_go_plain` and plain simulation would have been done by now.
     """
     rel_error = job.point.rel_error
     # The pilot's paths are set aside, so that the fitting cannot bias the estimate.
@@ -185,11 +192,11 @@ def _tilted(
     while _fits(paths.law):
         more = max(_PILOT_PATHS, count // 4)
         weights, count = np.concatenate([weights, paths.run(more)[0]]), count + more
-        estimate = _weighted(weights, count, _SKEW if paths.law.contested else 1)
+        estimate = _weighted(weights, count, _SKEW if paths.law.skewed else 1)
         yield estimate if trusted or not estimate.reliable else replace(estimate, status=UNVERIFIED)
         if estimate.meets(rel_error):
             return False
-        if may_yield and count * paths.law.slots * estimate.value * rel_error**2 > _PLAIN_COST:
+        if may_go_plain and count * paths.law.slots * estimate.value * rel_error**2 > _PLAIN_COST:
             break
     return True
 
@@ -202,6 +209,22 @@ def _paths(job: _Job) -> tuple[TiltedPaths, bool]:
     forgetting = 10 * relaxation_time(scenario) - law.longest - b
     law.lead = math.ceil(max(16, 5 * source_memory(scenario), 3 * job.policy.history, forgetting))
     return TiltedPaths(law, job.policy, seed, job.run), mixture.complete
+
+
+def impossible(scenario: Scenario, b: int) -> bool:
+    """Whether it is proved that no packet waits more than b slots if the oldest go first.
+
+    With links that are never OFF the system is one FIFO queue. Its backlog is bounded if the
+    most that can arrive in two slots is served in two, and is then largest after a single slot.
+    """
+    arrivals, channels = scenario.models("rare_violation")
+    users, servers = scenario.users, scenario.servers
+    sending = arrivals.chains(users)
+    batches = arrivals.batches(users) * (sending.enter > 0)
+    if (channels.chains(users).stay[batches > 0] < 1).any():
+        return False
+    once, again = int(batches.sum()), int(batches[sending.stay > 0].sum())
+    return once + again <= 2 * servers and once <= servers * (b + 1)
 
 
 def _always_stable(policy: Policy) -> bool:
@@ -240,19 +263,21 @@ def _plain_or_split(job: _Job, plain: Iterator[RareEstimate]) -> Iterator[RareEs
 
 
 def _estimates(job: _Job) -> Iterator[RareEstimate]:
+    """Estimates from each method that suits the point, in the order in which they are tried.
+
+    The caller stops when one is good enough. Plain estimates never end, so nothing runs after a
+    `yield from plain`.
+    """
     scenario, policy, plain = job.point.scenario, job.policy, _plain(job)
     auto = job.point.method == "auto"
-    may_yield, seen = auto and not has_phases(scenario), _NOTHING
+    may_go_plain, seen = auto and not has_phases(scenario), _NOTHING
     splittable = auto and not splitting.obstacle(job.point, policy)
     if job.point.method == "plain":
         yield from plain
-    if (
-        job.point.method == "split"
-        or job.point.untilted
-        or (splittable and not policy.oldest_first)
-    ):
+    prefers_splitting = splittable and not policy.oldest_first
+    if job.point.method == "split" or not job.point.tiltable or prefers_splitting:
         yield from _plain_or_split(job, plain)
-    if may_yield or not _always_stable(policy):
+    if may_go_plain or not _always_stable(policy):
         # Other policies may be unstable, or violate in ways that the tilt does not seek.
         for _ in range(1 if _always_stable(policy) else 8):
             seen = next(plain)
@@ -260,50 +285,51 @@ def _estimates(job: _Job) -> Iterator[RareEstimate]:
                 yield seen
             if policy.oldest_first and job.settled:
                 break
-    if may_yield and (seen.reliable or (seen.episodes and not policy.oldest_first)):
+    if may_go_plain and (seen.reliable or (seen.episodes and not policy.oldest_first)):
         yield from plain
     if policy.oldest_first and impossible(scenario, job.point.b):
         yield RareEstimate(0.0, 0.0, 0.0, 0.0, method="exact")
     paths, complete = _paths(job)
     # Where paths are long, a fraction of the pilot's cost may be enough for a plain run.
     while (
-        may_yield and paths.law.slots > _LONG_PATH and seen.samples < _PILOT_PATHS * paths.law.slots
+        may_go_plain
+        and paths.law.slots > _LONG_PATH
+        and seen.samples < _PILOT_PATHS * paths.law.slots
     ):
         yield (seen := next(plain))
-        may_yield &= not seen.reliable
+        may_go_plain &= not seen.reliable
     trusted = complete and (_always_stable(policy) or (policy.oldest_first and job.settled))
     if splittable and not (trusted or seen.reliable):
         yield from _plain_or_split(job, plain)
-    if auto and (seen.reliable or (may_yield and not complete)):
+    if auto and (seen.reliable or (may_go_plain and not complete)):
         yield from plain
-    if (yield from _tilted(job, paths, trusted, may_yield)):
+    if (yield from _tilted(job, paths, trusted, may_go_plain)):
         yield from plain
 
 
 def _widened(job: _Job, latest: list[RareEstimate]) -> RareEstimate:
-    """What is known when no estimate is sound, from the last one of each method."""
-    lows = [0.0]
+    """What can be said when no estimate is sound, from the last one of each method."""
+    lows, phases = [0.0], has_phases(job.point.scenario)
     for each in latest:
-        # An unbiased estimate is over 40 times its mean at most once in 40 (Markov's inequality).
-        weighty = each.status in (UNVERIFIED, NO_STEADY_STATE) and not has_phases(
-            job.point.scenario
-        )
-        lows.append(each.low if weighty else min(each.low, each.value / 40))
+        if each.status in (UNVERIFIED, NO_STEADY_STATE) and not phases:  # the truth is no lower
+            lows.append(each.low)
+        else:  # an unbiased estimate is over 40 times its mean at most once in 40 (Markov)
+            lows.append(min(each.low, each.value / 40))
     best = max(latest, key=lambda each: (each.status == NO_STEADY_STATE, each.value, each.method))
-    return replace(best, low=min(max(lows), best.value), high=max(job.ceiling, best.value))
+    return replace(best, low=min(max(lows), best.value), high=max(job.upper_bound, best.value))
 
 
-def _settles_target(point: Point, found: RareEstimate, known: RareEstimate) -> bool:
-    """Whether a search can go on with what is `known`."""
+def _settles_target(point: Point, found: RareEstimate, reported: RareEstimate) -> bool:
+    """Whether a search can go on with what would be `reported` for what was `found`."""
     if point.target is None:
         return False
     if found.method == "split" and not found.reliable:
         # More replicas usually make it sound. Decades below the target they may not, and need not.
-        return found.episodes >= _PATIENCE and found.high < point.target / 1000
+        return found.episodes >= _REPLICAS_TO_GIVE_UP and found.high < point.target / 1000
     scarce = found.status == FEW_EPISODES and found.episodes < ENOUGH_EPISODES
-    if scarce and known.low > point.target:  # a size fails for sure only on a sound estimate
+    if scarce and reported.low > point.target:  # a size fails for sure only on a sound estimate
         return False
-    return point.answered_by(known)
+    return point.answered_by(reported)
 
 
 def _estimate(job: _Job) -> RareEstimate:
@@ -319,12 +345,11 @@ def _estimate(job: _Job) -> RareEstimate:
         for found in _estimates(job):
             if found.meets(job.point.rel_error):
                 return found
-            known = found if found.reliable else _widened(job, [found])
-            if _settles_target(job.point, found, known):
-                return known
-            assured = _always_stable(job.policy) and job.point.scenario.top_rate == 1
-            assured &= not overload(job.point.scenario)
-            if found.status == NO_STEADY_STATE and assured:
+            reported = found if found.reliable else _widened(job, [found])
+            if _settles_target(job.point, found, reported):
+                return reported
+            stable = _always_stable(job.policy) and scenario.top_rate == 1
+            if found.status == NO_STEADY_STATE and stable and not overload(scenario):
                 found = replace(found, status=FEW_EPISODES)  # it has one, and is slow to reach it
             latest[found.method] = found
             if found.status == NO_STEADY_STATE:
@@ -334,7 +359,7 @@ def _estimate(job: _Job) -> RareEstimate:
     return _widened(job, list(latest.values())) if latest else _NOTHING
 
 
-def measure(
+def estimate_point(
     point: Point, seconds: float, policies: list[Policy], tick: Tick, run_round: RunTasks = in_turn
 ) -> list[RareEstimate]:
     """Each policy's estimate at a point, with `seconds` for each. `run_round` changes no number."""

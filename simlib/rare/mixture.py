@@ -4,12 +4,12 @@ The oldest packet at time 0 has waited more than b slots if it arrived by slot -
 burst, if its user (the victim) lost its links, or through some of each. A component tilts
 
 - every user's arrivals by e^(θ packets) over the t slots that end at -b - 1,
-- the victim's links by e^(-φ links ON) over the last m (slot, server) cells before time 0, and,
+- the victim's links by e^(-φ links ON) over its last m link-slots before time 0, and,
 - if that outage reaches back to the start of the window, the victim's own arrivals by φ more.
 
-An outage of m cells spares the burst m packets, so θ aims at servers (t + b) - m arrivals. Whole
-slots are the events of the paper's Theorem 1. Part slots matter to greedy policies, which give
-the first servers to older packets and do not take them back.
+A link-slot is one server in one slot. An outage of m of them spares the burst m packets, so θ aims
+at servers (t + b) - m arrivals. Whole slots are the events of the paper's Theorem 1. Part slots
+matter to greedy policies, which give the first servers to older packets and do not take them back.
 
 `queues` adds the components in which a long queue decides.
 
@@ -40,7 +40,7 @@ _SHORT = 8  # slots
 class Outage(NamedTuple):
     """A tilt of the victim: m, φ, and the window of its own burst (0 for none)."""
 
-    cells: int
+    link_slots: int
     fade: float
     own: int
     log_norms: Floats  # for each user as the victim
@@ -104,10 +104,10 @@ class _Bounds:
         return np.where(possible, gains.max(axis=1), np.inf), gains.argmax(axis=1)
 
     def outage(
-        self, cells: int, spare: float, own: int = 0, tilt: float = 0
+        self, link_slots: int, spare: float, own: int = 0, tilt: float = 0
     ) -> tuple[float, Outage]:
         """The cost that some user has at most `spare` more links than own packets, and its tilt."""
-        slots, longer = divmod(cells, self.servers)
+        slots, longer = divmod(link_slots, self.servers)
         short, long = (log_mgf(self.links, -self.fades, length) for length in (slots, slots + 1))
         log_norms = (self.servers - longer) * short + longer * long
         if own:
@@ -117,7 +117,7 @@ class _Bounds:
         best = int(gains.argmax())
         # Links that are never OFF make the gain rise without end.
         cost = max(0.0, gains[best]) if self.links.active.min() < 1 else math.inf
-        return cost, Outage(cells, self.fades[best], own, log_norms[self.owner, best])
+        return cost, Outage(link_slots, self.fades[best], own, log_norms[self.owner, best])
 
     def component(self, window: int, tilt: int, share: float = 1) -> Component:
         """A component from its places on the grids."""
@@ -137,44 +137,46 @@ class _Bounds:
         return least, [self.component(index, tilts[index], share) for index, share in pairs]
 
 
-Candidate = tuple[float, list[Component], Outage]
+Candidate = tuple[float, list[Component], Outage]  # a way to a violation, with its cost first
 
 
 def _late_outages(bounds: _Bounds, lengths: ArrayLike) -> Iterator[Candidate]:
     """The victim's last batch waits behind a burst, and then its links fail."""
-    for cells in np.unique(lengths).tolist():
-        if 0 < cells <= bounds.servers * bounds.b:
-            burst_cost, components = bounds.bursts(cells, most=5)
-            cost, outage = bounds.outage(cells, bounds.largest - 0.7)
+    for link_slots in np.unique(lengths).tolist():
+        if 0 < link_slots <= bounds.servers * bounds.b:
+            burst_cost, components = bounds.bursts(link_slots, most=5)
+            cost, outage = bounds.outage(link_slots, bounds.largest - 0.7)
             yield burst_cost + cost, components, outage
 
 
 def _own_queues(bounds: _Bounds, taken: ArrayLike, windows: ArrayLike) -> Iterator[Candidate]:
     """The victim brings more than its links carry, `taken` servers being gone in its first slot."""
     for window, gone in itertools.product(np.unique(windows).tolist(), np.unique(taken).tolist()):
-        cells = bounds.servers * (bounds.b + int(bounds.windows[window])) - gone
-        costs, tilts = bounds.burst(cells)
+        link_slots = bounds.servers * (bounds.b + int(bounds.windows[window])) - gone
+        costs, tilts = bounds.burst(link_slots)
         component = bounds.component(window, tilts[window])
         for spare in (-0.7, bounds.largest):
-            cost, outage = bounds.outage(cells, spare, component.window, component.tilt)
+            cost, outage = bounds.outage(link_slots, spare, component.window, component.tilt)
             if spare < 0:
                 least = costs[window] + cost
             yield least + (spare > 0), [component], outage
 
 
-def _ragged(bounds: _Bounds, taken: Counts) -> Iterator[Candidate]:
+def _with_gaps(bounds: _Bounds, taken: Counts) -> Iterator[Candidate]:
     """As `_own_queues` over one slot, but some servers past the first `taken` are gone as well.
 
-    Users with poor links leave gaps as they pick servers, over a stretch of a few times 1 / q.
+    Users with poor links leave gaps as they pick servers, over a few times 1 / q of them.
     """
-    stretch = round(2 * (1 / max(bounds.links.active.mean(), 1e-9) - 1))
-    for gone in taken.tolist() if stretch > 2 else []:
-        cells = bounds.servers * (bounds.b + 1) - gone
-        costs, tilts = bounds.burst(cells)
+    gap = round(2 * (1 / max(bounds.links.active.mean(), 1e-9) - 1))
+    if gap <= 2:
+        return
+    for gone in taken.tolist():
+        link_slots = bounds.servers * (bounds.b + 1) - gone
+        costs, tilts = bounds.burst(link_slots)
         component = bounds.component(0, tilts[0])
-        cost = costs[0] + bounds.outage(cells, -0.7, 1, component.tilt)[0]
-        for more in (stretch, 2 * stretch):
-            shorter = max(cells - more, bounds.servers * bounds.b, 1)
+        cost = costs[0] + bounds.outage(link_slots, -0.7, 1, component.tilt)[0]
+        for more in (gap, 2 * gap):
+            shorter = max(link_slots - more, bounds.servers * bounds.b, 1)
             yield cost, [component], bounds.outage(shorter, -0.7, 1, component.tilt)[1]
 
 
@@ -199,16 +201,18 @@ def design(scenario: Scenario, b: int) -> Mixture:
         *_own_queues(bounds, part[1:], 0),
         *_own_queues(bounds, [usual // 2, usual], windows[1:]),
     ]
-    best, outages, struck = burst_cost, [Outage(0, 0.0, 0, np.zeros(scenario.users))], []
-    for candidates in (whole, parts, [*_ragged(bounds, part[1::2])]):
+    no_outage = Outage(0, 0.0, 0, np.zeros(scenario.users))
+    best, outages, tilted = burst_cost, [no_outage], []
+    for candidates in (whole, parts, [*_with_gaps(bounds, part[1::2])]):
         candidates.sort(key=lambda candidate: candidate[0])
-        best, kind = min([best, *(each[0] for each in candidates[:1])]), []
+        best = min(best, candidates[0][0]) if candidates else best
+        kind = []
         for cost, components, outage in candidates[:_MOST_OUTAGES]:
             if cost < best + _MARGIN:
                 tied = [each._replace(outage=len(outages)) for each in components]
                 kind += _scaled(tied, math.exp((best - cost) / 3))
                 outages.append(outage)
-        struck += _scaled(kind, 0.25)
+        tilted += _scaled(kind, 0.25)
     queues = long_queues(scenario, b, _WINDOWS, best + _MARGIN)
     if burst_cost < best + 3 * _MARGIN:
         bursts = _scaled(bursts, 5)
@@ -216,19 +220,20 @@ def design(scenario: Scenario, b: int) -> Mixture:
         margin = (servers - bounds.demand) * (bounds.windows + b)
         for spared in (servers // 3, servers, margin // 16, margin // 6):
             cost, more = bounds.bursts(spared, most=15)
-            bursts += more * (cost < burst_cost + _MARGIN)
-        struck += _scaled(bursts, 1)
+            if cost < burst_cost + _MARGIN:
+                bursts += more
+        tilted += _scaled(bursts, 1)
     # Queues that the outages' short windows already cover would only thin out the rest.
     queues = [each for each in queues if each.sets.shape[1] > 1 or each.window.max() > _SHORT]
     odds = np.exp([min(best - each.cost, 6) / 3 for each in queues])
     odds /= max(1, odds.sum() / 4)  # the other kinds keep a fair part
-    scale = (1 - _PLAIN_SHARE) / (bool(struck) + odds.sum() or 1)
+    scale = (1 - _PLAIN_SHARE) / (bool(tilted) + odds.sum() or 1)
     queues = [
         each._replace(share=each.share * odd * scale)
         for each, odd in zip(queues, odds, strict=True)
     ]
-    plain = bounds.component(0, 0, _PLAIN_SHARE if struck or queues else 1)
-    reach = [burst_cost < best + _MARGIN and bounds.burst(0)[0][-1] < burst_cost + _MARGIN]
-    reach += [each.window[-1] == _WINDOWS[-1] for each in queues]
-    complete = bool(struck or queues) and not any(reach)
-    return Mixture([plain, *_scaled(struck, scale)], outages, queues, complete)
+    plain = bounds.component(0, 0, _PLAIN_SHARE if tilted or queues else 1)
+    longer_burst = burst_cost < best + _MARGIN and bounds.burst(0)[0][-1] < burst_cost + _MARGIN
+    longer_queue = any(each.window[-1] == _WINDOWS[-1] for each in queues)
+    complete = bool(tilted or queues) and not (longer_burst or longer_queue)
+    return Mixture([plain, *_scaled(tilted, scale)], outages, queues, complete)

@@ -33,8 +33,16 @@ _LEAST_KEPT = 0.05  # of the bursts that seem too small, in case a policy violat
 _CHUNK_WORDS = 2 * 10**6  # of links, in the smallest chunk: enough to hide its set-up
 
 
+def power_of_two(most: int) -> int:
+    """The largest power of two that is at most `most`, and at least 1."""
+    return 1 << (max(most, 1).bit_length() - 1)
+
+
 class Roulette(NamedTuple):
-    """The log ceilings between which every burst goes on, and the log chance for other paths."""
+    """The log ceilings between which every burst goes on, and the log chance for other paths.
+
+    A path's ceiling is the most that it can weigh, given its arrivals.
+    """
 
     light: float = -math.inf
     heavy: float = math.inf
@@ -50,8 +58,8 @@ class Chunk(NamedTuple):
     """What some paths showed."""
 
     weights: Floats  # logs, of the violating paths
-    fragile: Floats  # of those that no longer violate when the lead-in's first half is silent
-    credit: Floats  # per component: the log of its part of the weights
+    lead_weights: Floats  # of those that violate only with the lead-in's first half
+    explained: Floats  # per component: the log of its part of the weights
     heaviest: float  # the largest log ceiling of a burst that violated
 
 
@@ -63,10 +71,8 @@ def _survivors(
     most = max(1, 8 * block_slots(law.scenario) // law.slots)
     for done in range(0, paths, 16 * most):
         arrived = law.draw_arrivals(min(16 * most, paths - done))
-        ceiling, burst = (
-            law.log_ceiling(arrived.sending),
-            np.isin(arrived.component, law.bursts[1:]),
-        )
+        ceiling = law.log_ceiling(arrived.sending)
+        burst = np.isin(arrived.component, law.bursts[1:])
         chance = roulette.log_kept(ceiling, burst)
         kept = np.flatnonzero(law.rng.random(len(chance)) < np.exp(chance))
         for part in np.split(kept, range(most, len(kept), most)) if kept.size else []:
@@ -98,8 +104,8 @@ def _chunk(
         tick(rows)
         return np.flatnonzero(max_delay[slots - 1 :: slots] > law.b)
 
-    weights, fragile = [np.empty(0)], [np.empty(0)]
-    credit, heaviest = np.full(len(law.shares), -np.inf), -math.inf
+    weights, lead_weights = [np.empty(0)], [np.empty(0)]
+    explained, heaviest = np.full(len(law.shares), -np.inf), -math.inf
     for arrived, chance, ceiling in _survivors(law, roulette, paths):
         sending, links = arrived.sending, law.draw_links(arrived)
         hits = violated(sending, links)
@@ -108,12 +114,14 @@ def _chunk(
         ratios = law.log_ratios(sending, links, hits) + np.log(law.shares)
         whole = log_sum(ratios, axis=1)
         weights.append(-whole - chance[hits])
-        credit = np.logaddexp(credit, log_sum(ratios + (weights[-1] - whole)[:, None], axis=0))
+        explained = np.logaddexp(
+            explained, log_sum(ratios + (weights[-1] - whole)[:, None], axis=0)
+        )
         heaviest = max(heaviest, float(ceiling[hits].max()))
         if check_lead:
             sending[:, : law.lead // 2] = 0
-            fragile.append(np.delete(weights[-1], violated(sending[hits], links[hits])))
-    return [Chunk(np.concatenate(weights), np.concatenate(fragile), credit, heaviest)]
+            lead_weights.append(np.delete(weights[-1], violated(sending[hits], links[hits])))
+    return [Chunk(np.concatenate(weights), np.concatenate(lead_weights), explained, heaviest)]
 
 
 class TiltedPaths:
@@ -134,12 +142,12 @@ class TiltedPaths:
         self.roulette, self.seen = Roulette(), list[Chunk]()
 
     def run(self, paths: int, check_lead: bool = False) -> tuple[Floats, Floats]:
-        """The `weights` of so many more paths and, with `check_lead`, the `fragile` ones."""
+        """The `weights` of so many more paths and, with `check_lead`, their `lead_weights`."""
         law = copy.copy(self.law)
         row = 16 + law.scenario.users * words(law.scenario.servers)
         work = paths * law.slots * row * (300 if self.policy.rule == Rule.GIVEN else 1)
         # A longer round has both more chunks and longer ones, and a power of two shares out evenly.
-        count = min(1 << max(math.isqrt(work // _CHUNK_WORDS), 1).bit_length() - 1, 256, paths)
+        count = min(power_of_two(math.isqrt(work // _CHUNK_WORDS)), 256, paths)
         sizes = np.diff(np.arange(count + 1) * paths // count).tolist()
         jobs = (
             functools.partial(_chunk, law, self.roulette, next(self.streams), size, check_lead)
@@ -148,22 +156,24 @@ class TiltedPaths:
         chunks = self.run_round([Task(job, [self.policy], sizes[0] * law.slots) for job in jobs])
         self.seen += chunks
         self._adapt()
-        weights, fragile, *_ = zip(*chunks, strict=True)
-        return np.concatenate(weights), np.concatenate(fragile)
+        weights, lead_weights, *_ = zip(*chunks, strict=True)
+        return np.concatenate(weights), np.concatenate(lead_weights)
 
     def _adapt(self) -> None:
         """Favour the components and the paths that explain most of the estimate so far."""
-        weights, _, credits, heaviest = zip(*self.seen, strict=True)
+        weights, _, by_chunk, heaviest = zip(*self.seen, strict=True)
         logs = np.sort(np.concatenate(weights))
         if not logs.size:
             return
         # Flattened, because the heaviest paths are the rarest.
-        credit = np.logaddexp.reduce(credits, axis=0)
-        self.law.shares = PRIOR_SHARE * self.law.prior + (1 - PRIOR_SHARE) * softmax(credit / 1.5)
+        explained = np.logaddexp.reduce(by_chunk, axis=0)
+        self.law.shares = PRIOR_SHARE * self.law.prior + (1 - PRIOR_SHARE) * softmax(
+            explained / 1.5
+        )
         shares, self.roulette = softmax(logs), Roulette()
         if shares @ shares < 1 / 4:  # four effective samples
             light = logs[np.searchsorted(shares.cumsum(), _LIGHT_SHARE)]
             # Outages and queues are all kept once they explain 1% of the estimate.
-            others = 10 * math.sqrt(np.delete(softmax(credit), self.law.bursts[1:]).sum())
+            others = 10 * math.sqrt(np.delete(softmax(explained), self.law.bursts[1:]).sum())
             kept = math.log(min(max(others, 4 * _LEAST_KEPT), 1))
             self.roulette = Roulette(light, max(*heaviest, logs[-1]) + 1, kept)

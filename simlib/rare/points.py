@@ -54,12 +54,9 @@ class Point(NamedTuple):
         return choose(self.scenario, self.users)
 
     @property
-    def untilted(self) -> str | None:
-        """Why the tilted paths will not do, if so."""
-        if self.measure != "violation":
-            return "the tilt estimates P(W > b) alone"
-        reason = self.scenario.beyond_the_paper
-        return reason and f"the tilt is built for the paper's model, and this scenario {reason}"
+    def tiltable(self) -> bool:
+        """Whether tilted paths will do: they are built for P(W > b) in the paper's model."""
+        return self.measure == "violation" and not self.scenario.beyond_the_paper
 
     @property
     def overloaded(self) -> bool:

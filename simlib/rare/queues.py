@@ -181,8 +181,8 @@ class _Set:
         return Queue(self.sets, joint, solo, cost, window, tilt, fade, norm, share / share.sum())
 
 
-def long_queues(scenario: Scenario, b: int, windows: Counts, dearest: float) -> list[Queue]:
-    """The likeliest queues that cost less than `dearest`, the cheapest first."""
+def long_queues(scenario: Scenario, b: int, windows: Counts, most_cost: float) -> list[Queue]:
+    """The likeliest queues that cost less than `most_cost`, the cheapest first."""
     arrivals, channels = scenario.models("rare_violation")
     users, fading, found = scenario.users, channels.chains(scenario.users), []
     kinds = np.array([*arrivals.chains(users), arrivals.batches(users), *fading]).T
@@ -195,5 +195,5 @@ def long_queues(scenario: Scenario, b: int, windows: Counts, dearest: float) -> 
     return [
         bounds.queue(solo, cost)
         for cost, solo, bounds in found[:_MOST_QUEUES]
-        if cost < min(dearest, found[0][0] + _MARGIN)
+        if cost < min(most_cost, found[0][0] + _MARGIN)
     ]

@@ -30,7 +30,7 @@ _HEAVIEST = 0.15  # of the estimate, for one replica
 _NEGLIGIBLE = 1e-4  # of the loss a slot, for the weight of one walker
 _LIGHTEST = 1e-200  # for any walker
 _LONGEST_PILOT = 2**16  # slots
-_GOLDEN = (math.sqrt(5) - 1) / 2
+_GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples, modulo 1, are evenly spread
 _ROWS = {"violation": VIOLATION, "missed": PACKETS, "missed_batches": BATCHES}
 
 
@@ -69,12 +69,12 @@ def _bins(loss: _Loss) -> Bins:
     """How walkers are sorted by their nearness to a loss."""
     scenario, delay_limits = loss.scenario, np.array(loss.delay_limits, np.int64)
     links, link_of = link_laws(scenario)
-    fades = 6 if max(law.memory for law in links) >= 3 else 1
+    fade_bins = 6 if max(law.memory for law in links) >= 3 else 1
     strata = phases.strata(scenario)
     horizon = int(delay_limits.max()) + 1
     # Coarser bins keep a replica affordable where there are more kinds of them, or a long climb.
-    levels = 24 if fades * strata == 1 and horizon <= 48 else 12
-    # Users with other deadlines come to grief in other ways, so up to three kinds are kept apart.
+    steps = 24 if fade_bins * strata == 1 and horizon <= 48 else 12
+    # Users with other deadlines miss them in other ways, so up to three kinds are kept apart.
     kinds, measured = np.zeros(scenario.users, np.int64), delay_limits >= 0
     distinct, ranks = np.unique(delay_limits[measured], return_inverse=True)
     kinds[measured] = ranks * min(len(distinct), 3) // len(distinct)
@@ -88,8 +88,8 @@ def _bins(loss: _Loss) -> Bins:
         counted=_ROWS[loss.measure],
         limits=delay_limits,
         kinds=kinds,
-        shape=(strata, fades, int(kinds.max()) + 1, min(horizon, levels) + 2, 3 * levels // 2),
-        levels_per_packet=work / max(1.0, capacity * horizon / levels),
+        shape=(strata, fade_bins, int(kinds.max()) + 1, min(horizon, steps) + 2, 3 * steps // 2),
+        levels_per_packet=work / max(1.0, capacity * horizon / steps),
         outlook=outlook,
         fade_start=scenario.servers * scenario.mean_rates - 1.5 * deviations,
         fade_step=np.maximum(0.7 * deviations, 1.0),
@@ -176,7 +176,8 @@ def pilot(point: Point, settle: int, policies: list[Policy], tick: Tick) -> list
         elapsed += slots
         if lost:
             lightest = max(_NEGLIGIBLE * lost / slots, _LIGHTEST)
-            lead = climb / lost + 3 * math.sqrt(max(square / lost - (climb / lost) ** 2, 0))
+            mean_climb = climb / lost
+            lead = mean_climb + 3 * math.sqrt(max(square / lost - mean_climb**2, 0))
             if lead < elapsed / 2 and elapsed > slots:
                 period = frame_timing(point.scenario)[0].max()
                 counted = max(2 * lead, 48) if not period else max(lead, 2 * period, 32)
@@ -237,8 +238,7 @@ def estimates(
     streams = itertools.count(1)
     while True:
         more = itertools.islice(streams, 8 * max(1, len(found) // 64))
-        found += run(
-            [Task(functools.partial(replica, point, schedule, k), [policy], 1) for k in more]
-        )
+        jobs = (functools.partial(replica, point, schedule, stream) for stream in more)
+        found += run([Task(job, [policy], 1) for job in jobs])
         values, slots = np.transpose(found)
         yield pooled(values, int(slots.sum()))

@@ -19,7 +19,7 @@ from simlib.model import Floats, Scenario
 from simlib.rare.mixture import Mixture
 from simlib.rare.queues import Queue
 
-_CONTESTED = 0.35  # of the fitted shares
+_SKEWED = 0.35  # of the fitted shares
 
 
 class Arrived(NamedTuple):
@@ -69,9 +69,8 @@ class TiltedLaw:
         self.longest = int(max([self.window.max(), *reaches]))
         # One long draw serves many paths, unless links that alternate would carry their phase on.
         self.alternating = np.flatnonzero(fading.memory < -0.5)
-        self.cells, self.fade, self.own, log_norms = map(
-            np.array, zip(*mixture.outages, strict=True)
-        )
+        columns = map(np.array, zip(*mixture.outages, strict=True))
+        self.link_slots, self.fade, self.own, log_norms = columns
         # The last users lose every tie, so they are made the victim more often.
         late = 1 / np.arange(users, 0, -1)
         self.log_victims = np.log(1 / users + late / late.sum())
@@ -93,42 +92,45 @@ class TiltedLaw:
         return self.lead + self.longest + self.b + 1
 
     @property
-    def contested(self) -> bool:
-        """Whether violations rest much on who gets which server, which no tilt follows closely."""
-        partial = self.cells[self.outage] % self.scenario.servers > 0
+    def skewed(self) -> bool:
+        """Whether the weights are skewed, as they are where who gets which server matters much."""
+        partial = self.link_slots[self.outage] % self.scenario.servers > 0
         grouped = (np.full(len(each.share), each.sets.shape[1] > 1) for each in self.queues)
-        return bool(self.shares[np.concatenate([partial, *grouped])].sum() > _CONTESTED)
+        return bool(self.shares[np.concatenate([partial, *grouped])].sum() > _SKEWED)
 
-    def _chains(self, chains: Floats, tilts: Floats, spans: Counts, stop: int) -> Words:
-        _, paths, lanes = tilts.shape
-        out = np.zeros((paths, self.slots, bits.words(lanes)), np.uint64)
-        chains = np.broadcast_to(chains, (3, paths, lanes)).copy()
+    def _draw_chains(self, chains: Floats, tilts: Floats, spans: Counts, stop: int) -> Words:
+        """Draw `count` tilted chains in each path, as paths x slots x words."""
+        _, paths, count = tilts.shape
+        out = np.zeros((paths, self.slots, bits.words(count)), np.uint64)
+        chains = np.broadcast_to(chains, (3, paths, count)).copy()
         room = np.empty((self.slots, 2)), np.empty(WIDTH, np.uint64)
         draw_tilted(self.state, chains, np.exp(tilts), spans, stop, *room, out)
         return out
 
-    def _fade(
-        self, links: Words, paths: Counts, users: Counts, fade: Floats, cells: Counts
+    def _tilt_links(
+        self, links: Words, paths: Counts, users: Counts, fade: Floats, link_slots: Counts
     ) -> None:
-        """Draw one user's links afresh in each of some paths, tilted over their last cells.
+        """Draw one user's links afresh in each of some paths, tilted over the last link-slots.
 
-        `fade` and `cells` have a row for the whole tilt and a row for its solo end.
+        `fade` and `link_slots` have a row for the whole tilt and a row for its solo end.
         """
         fades = -fade[:, :, None].repeat(self.scenario.servers, axis=2)
-        rows = self._chains(self.fading[:, users, None], fades, cells, self.slots - 1)
+        rows = self._draw_chains(self.fading[:, users, None], fades, link_slots, self.slots - 1)
         for word in range(rows.shape[2]):
             links[paths, :, users * rows.shape[2] + word] = rows[:, :, word]
 
-    def _starve(self, links: Words, paths: Counts, sets: Counts, queue: Queue, at: Counts) -> None:
+    def _tilt_set(
+        self, links: Words, paths: Counts, sets: Counts, queue: Queue, at: Counts
+    ) -> None:
         """Tilt the links of each path's set of users, as the queue's component `at` says."""
         servers, solo = self.scenario.servers, queue.solo
         span = queue.window[at] + solo.sending + self.b
-        cells = servers * np.array([span, np.full(len(at), solo.fading)])
+        link_slots = servers * np.array([span, np.full(len(at), solo.fading)])
         fades = np.array([queue.fade[at] * (not queue.joint), np.zeros(len(at))])
         for users in [] if queue.joint else sets.T[:-1]:
-            self._fade(links, paths, users, fades, cells)
+            self._tilt_links(links, paths, users, fades, link_slots)
         fades[1] = solo.tilt
-        self._fade(links, paths, sets[:, -1], fades, cells)
+        self._tilt_links(links, paths, sets[:, -1], fades, link_slots)
         if not queue.joint:
             return
         # Cutting servers off from the whole set at random leaves the rest of the law as it is.
@@ -141,7 +143,7 @@ class TiltedLaw:
         for user, word in itertools.product(sets[0], range(width)):
             links[paths, -span.max() - 1 : -solo.fading - 1, user * width + word] &= kept[..., word]
 
-    def _struck(self, drawn: Counts) -> tuple[Counts, Counts]:
+    def _outages(self, drawn: Counts) -> tuple[Counts, Counts]:
         """The paths that have an outage, and their outages."""
         outage = self.outage[np.where(drawn < len(self.window), drawn, 0)]
         return np.flatnonzero(outage), outage[outage > 0]
@@ -157,10 +159,12 @@ class TiltedLaw:
         """Each path's component, and who sends."""
         users, target = self.scenario.users, np.zeros(paths, np.int64)
         drawn = self.rng.choice(len(self.shares), paths, p=self.shares)
-        chosen, (struck, outage) = np.where(drawn < len(self.window), drawn, 0), self._struck(drawn)
-        target[struck] = (self.victims[outage, :-1] < self.rng.random((len(struck), 1))).sum(axis=1)
+        chosen = np.where(drawn < len(self.window), drawn, 0)  # a queue starts from the true law
+        in_outage, outage = self._outages(drawn)
+        uniform = self.rng.random((len(in_outage), 1))
+        target[in_outage] = (self.victims[outage, :-1] < uniform).sum(axis=1)
         tilts = _no_solo(self.tilt[chosen, None].repeat(users, axis=1))
-        tilts[0, struck, target[struck]] += self.fade[outage] * (self.own[outage] > 0)
+        tilts[0, in_outage, target[in_outage]] += self.fade[outage] * (self.own[outage] > 0)
         windows = _no_solo(self.window[chosen])
         for queue, own, at in self._queued(drawn):
             target[own] = self.rng.integers(len(queue.sets), size=len(own))
@@ -171,9 +175,8 @@ class TiltedLaw:
             windows[:, own] += queue.solo.sending
         tilts *= self.batches
         stop = self.slots - 1 - self.b
-        return Arrived(
-            drawn, target, self._chains(self.sending[:, None], tilts, windows * users, stop)
-        )
+        sending = self._draw_chains(self.sending[:, None], tilts, windows * users, stop)
+        return Arrived(drawn, target, sending)
 
     def draw_links(self, arrived: Arrived) -> Words:
         """The paths' links, as paths x slots x words. Valid until the next call."""
@@ -182,19 +185,19 @@ class TiltedLaw:
         links = self.links.draw(paths * self.slots).reshape(paths, self.slots, -1)
         for user in self.alternating:
             none = np.zeros((2, paths), np.int64)
-            self._fade(links, np.arange(paths), none[0] + user, np.zeros((2, paths)), none)
+            self._tilt_links(links, np.arange(paths), none[0] + user, np.zeros((2, paths)), none)
         for queue, own, at in self._queued(drawn):
-            self._starve(links, own, queue.sets[target[own]], queue, at)
-        struck, outage = self._struck(drawn)
-        if struck.size:
-            fades, cells = _no_solo(self.fade[outage]), _no_solo(self.cells[outage])
-            self._fade(links, struck, target[struck], fades, cells)
+            self._tilt_set(links, own, queue.sets[target[own]], queue, at)
+        in_outage, outage = self._outages(drawn)
+        if in_outage.size:
+            fades, link_slots = _no_solo(self.fade[outage]), _no_solo(self.link_slots[outage])
+            self._tilt_links(links, in_outage, target[in_outage], fades, link_slots)
         return links
 
     def _links_on(self, links: Words, hits: Counts) -> Counts:
-        """hits x outages x users: the links that are ON within each outage's cells."""
+        """hits x outages x users: the links that are ON within each outage's link-slots."""
         users, servers = self.scenario.users, self.scenario.servers
-        slots, longer = np.divmod(self.cells, servers)
+        slots, longer = np.divmod(self.link_slots, servers)
         width, reach = bits.words(servers), int(slots.max()) + 1
         rows = links[hits, -reach - 1 : -1, : users * width][:, ::-1]
         rows = np.moveaxis(rows.reshape(len(hits), reach, users, width), 3, 0).copy()
@@ -235,7 +238,7 @@ class TiltedLaw:
         recent = sending[:, self.lead : -self.b - 1][:, ::-1][:, : self.window.max()]
         packets = np.zeros(recent.shape[:2], np.int64)
         for place in range(int(self.batches.max()).bit_length()):
-            if (members := bits.pack(self.batches >> place & 1 > 0)).any():
+            if (members := bits.pack((self.batches >> place) & 1 > 0)).any():
                 packets += np.bitwise_count(recent & members).sum(axis=2, dtype=np.int64) << place
         arrived = np.pad(packets.cumsum(axis=1), [(0, 0), (1, 0)])
         return np.asarray(self.tilt * arrived[:, self.window] - self.log_norm)

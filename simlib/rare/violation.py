@@ -119,7 +119,7 @@ def rare_estimates(cases: list[Case], seconds: float, resources: Resources) -> l
         _refuse_hopeless(point, policy)
 
     def task(point: Point, policies: list[Policy]) -> Task:
-        job = functools.partial(estimator.measure, point, seconds)
+        job = functools.partial(estimator.estimate_point, point, seconds)
         return Task(job, policies, 1, point.scenario)
 
     # An estimate that fell short depends on the time that it had, so it is not kept.
