@@ -288,12 +288,12 @@ def compare(
     users : int, list or slice, optional
         The users who are measured. The default is all.
     slots : int
-        The length of the judged run, in a cell without a trace. Tuning grows with it.
+        The slots of the judged run, in a cell without a trace. Tuning grows with it.
     seed : int
         Of the judged run.
     seconds : float
         Where the runs see too few misses or violations, rare-event estimates take their place.
-        This is the time allowed for each, and 0 turns them off.
+        These are the seconds allowed for each, and 0 turns them off.
     cache, executor, workers, progress
         As for `sweep`. With no `cache`, the tuning is kept until Python ends.
 
@@ -306,8 +306,9 @@ def compare(
 
     Examples
     --------
-    >>> base = standard_cells()[0]
-    >>> compare("proportional-fair", base, slots=50_000).verdict.tolist()
+    >>> import simlib as sl
+    >>> cell = sl.Scenario(4, sl.IidArrivals(2, 0.2), sl.IidChannels(0.5), 3, deadline=2, drop=True)
+    >>> sl.compare("round-robin", cell, slots=10_000).verdict.tolist()
     ['behind']
     """
     chosen, seed = resolve_all(policies), checks.integer("seed", seed)

@@ -274,18 +274,52 @@ def channels_needed(
     workers: int | None = None,
     progress: bool = True,
 ) -> Sizing:
-    """The fewest servers with which the scenario's users have P(W > b) <= `target`.
+    """The fewest servers with which the scenario's users have P(W > b) ≤ `target`.
 
-    The scenario's own number of servers is ignored. The search starts where the exact floor first
-    allows the target, and assumes that more servers never hurt. `rel_error` is the finest
-    precision tried, `seconds` the budget of each estimate, and `cache` a folder that keeps them.
-    `executor`, `workers` and `progress` are those of `sweep`, and change no number.
+    The search starts where the exact floor first allows the target, and assumes that more servers
+    never hurt. It can aim at a share of missed packets instead.
 
-    With `measure` "missed" or "missed_batches" the target is for that share, by the scenario's
-    deadlines, and there is no b. Leaving b out means "missed".
+    Parameters
+    ----------
+    scenario : Scenario
+        Its own number of servers is ignored. If it holds a trace, that is replayed at each size,
+        and the answer is the fewest servers with which the replay met the target. A channel trace
+        lends its first servers.
+    policy : policy
+        As for `simulate`.
+    b : int, optional
+        The delay threshold, in slots. A missed share goes by the scenario's deadlines, and has
+        no b.
+    target : float
+        The largest probability or share that is acceptable. It must be given.
+    seed : int
+        It fixes the result, unless the time runs out.
+    measure : str, optional
+        "violation", "missed" or "missed_batches". The default is "missed" if the scenario has
+        deadlines and b is left out, and otherwise "violation".
+    rel_error : float
+        The finest precision that is tried, as a share of an estimate's value.
+    seconds : float
+        The time allowed for each estimate, in seconds.
+    cache : path, optional
+        A folder that keeps the estimates.
+    executor, workers, progress
+        As for `sweep`. They change no number.
 
-    A scenario that holds a trace is replayed at each size, and the answer is the fewest servers
-    with which the replay met the target. A channel trace lends its first servers.
+    Returns
+    -------
+    Sizing
+        The number of servers, as an int that also holds the ``estimate`` there and that of its
+        ``neighbour``. A warning says so if their intervals leave the answer in doubt.
+
+    Examples
+    --------
+    A lone packet is missed if all k of its links are OFF, and 2^-k ≤ 0.1 needs k = 4.
+
+    >>> import simlib as sl
+    >>> cell = sl.Scenario(1, sl.IidArrivals(1, 0.5), sl.IidChannels(0.5), deadline=0, drop=True)
+    >>> sl.channels_needed(cell, "edf", target=0.1)
+    4
     """
     point = _target_point(scenario, b, target, measure, seed, rel_error)
     asked = _goal(point, policy, seconds, Resources(cache, executor, workers))
@@ -333,14 +367,42 @@ def users_admitted(
     workers: int | None = None,
     progress: bool = True,
 ) -> Sizing:
-    """The most users that the scenario's servers carry with P(W > b) <= `target`.
+    """The most users that the scenario's servers carry with P(W > b) ≤ `target`.
 
-    The scenario's own number of users is ignored, so its parameters must not be given per user.
-    The keywords are those of `channels_needed`. If the most users that can be simulated still meet
-    the target, the answer prints as "at least" that many, and comes with a warning.
+    It can aim at a share of missed packets instead. That is an average over users, so one more
+    user with good links can lower it. The search then assumes only that a whole further round of
+    the scenario's lists of users never helps.
 
-    A missed share is an average over users, so one more user with good links can lower it. The
-    search assumes only that a whole further round of the scenario's lists of users never helps.
+    Parameters
+    ----------
+    scenario : Scenario
+        Its own number of users is ignored, so its parameters must not be given per user, and it
+        may hold no trace.
+    policy : policy
+        As for `simulate`.
+    b : int, optional
+        The delay threshold, in slots. A missed share has none.
+    target : float
+        The largest probability or share that is acceptable. It must be given.
+    seed, measure, rel_error, seconds, cache, executor, workers, progress
+        As for `channels_needed`.
+
+    Returns
+    -------
+    Sizing
+        The number of users, with its evidence as for `channels_needed`. If the most users that
+        can be simulated still meet the target, it prints as "at least" that many, and comes with
+        a warning.
+
+    Examples
+    --------
+    One server is too few in a slot in which two users send. That has chance 0.01 among two users,
+    and 0.028 among three.
+
+    >>> import simlib as sl
+    >>> cell = sl.Scenario(1, sl.IidArrivals(1, 0.1), sl.IidChannels(1), servers=1)
+    >>> sl.users_admitted(cell, "d-ssg", b=0, target=0.02)
+    2
     """
     point = _target_point(scenario, b, target, measure, seed, rel_error)
     asked = _goal(point, policy, seconds, Resources(cache, executor, workers))

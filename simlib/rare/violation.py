@@ -194,6 +194,7 @@ def rare_violation(
     scenario : Scenario
         It may hold no trace.
     policy : policy
+        As for `simulate`.
     b : int
         The delay threshold, in slots.
     seed : int
@@ -201,7 +202,7 @@ def rare_violation(
     rel_error : float
         The work stops once the 95% interval is within this share of the value.
     seconds : float
-        The time allowed. A warning says so if it runs out first.
+        The time allowed, in seconds. A warning says so if it runs out first.
     method : str
         "auto", or one of "plain", "tilted" and "split" to force the choice.
     cache : path, optional
@@ -217,8 +218,8 @@ def rare_violation(
 
     Examples
     --------
-    >>> from simlib import paper
-    >>> found = rare_violation(paper.homogeneous(100), "d-ssg", 4, rel_error=0.3)
+    >>> import simlib as sl
+    >>> found = sl.rare_violation(sl.paper.homogeneous(100), "d-ssg", 4, rel_error=0.3)
     >>> found.method, f"{found.value:.0e}"
     ('tilted', '1e-07')
     """
@@ -243,14 +244,16 @@ def rare_missed(
 ) -> RareEstimate:
     """The share of packets that miss their deadline, however small.
 
-    A short plain run comes first, and is continued if it sees enough misses. Otherwise the estimate
-    is made by splitting, which takes any built-in policy, score or compiled rule.
+    It is the long-run ratio of the packets not sent in time to all packets. A short plain run comes
+    first, and is continued if it sees enough misses. Otherwise the estimate is made by splitting,
+    which takes any built-in policy, score or compiled rule.
 
     Parameters
     ----------
     scenario : Scenario
         Some of its users have a deadline. It may hold no trace.
     policy : policy
+        As for `simulate`.
     users : int, list or slice, optional
         Whose packets count. The default is all users with a deadline.
     batches : bool
@@ -269,9 +272,10 @@ def rare_missed(
     --------
     A lone packet is missed only if its 30 links are all OFF, which has chance 2^-30.
 
-    >>> from simlib import IidArrivals, IidChannels
-    >>> cell = Scenario(1, IidArrivals(1, 0.5), IidChannels(0.5), 30, deadline=0, drop=True)
-    >>> round(rare_missed(cell, "edf").value * 2**30)
+    >>> import simlib as sl
+    >>> links = sl.IidChannels(0.5)
+    >>> cell = sl.Scenario(1, sl.IidArrivals(1, 0.5), links, 30, deadline=0, drop=True)
+    >>> round(sl.rare_missed(cell, "edf").value * 2**30)
     1
     """
     checks.instance("batches", batches, bool)

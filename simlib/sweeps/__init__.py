@@ -111,22 +111,53 @@ def simulate(
     workers: int | None = None,
     progress: bool = True,
 ) -> Any:
-    """Simulate a policy for `slots` slots (by default a million, or the whole of a trace).
-
-    One policy gives a Run. A list or a dict of them gives a dict of Runs, by the names given.
+    """Simulate one policy, or several on the same arrivals and channels.
 
     The path depends on the scenario and `seed`, not on the policy, so runs with one seed are
-    paired. `warmup` slots are discarded before each piece; the default follows the scenario's
-    relaxation time.
+    paired. A long run is cut into independent pieces, which are added up.
 
-    With frames or other periodic sources, `paths` cuts the slots into that many short paths, each
-    with phases of its own. It is rounded up to a multiple of 32. Other scenarios ignore it.
+    Parameters
+    ----------
+    scenario : Scenario
+        The users, their traffic and their links.
+    policy : policy, or a list or dict of them
+        A policy is a name such as "d-ssg", a function, or what `baseline`, `greedy_policy` or
+        `compiled_policy` returns. A dict names its policies.
+    slots : int, optional
+        The slots that count. The default is a million, or the whole of a trace.
+    seed : int
+        It fixes the path.
+    paths : int, optional
+        With frames or other periodic sources, the slots are cut into this many short paths, each
+        with phases of its own. It is rounded up to a multiple of 32. Other models ignore it.
+    warmup : int, optional
+        The slots that are discarded before each piece. The default follows the scenario's
+        relaxation time.
+    cache, executor, workers, progress
+        As for `sweep`. They change no number.
 
-    The other keywords are those of `sweep`, which gives the same numbers.
+    Returns
+    -------
+    Run or dict of Run
+        A Run for one policy. For a list or a dict, a dict of Runs by the names given.
+
+    Examples
+    --------
+    A lone user sends in half of the slots, and is served at once.
+
+    >>> import simlib as sl
+    >>> cell = sl.Scenario(1, sl.IidArrivals(1, 0.5), sl.IidChannels(1))
+    >>> run = sl.simulate(cell, "d-ssg", 10_000)
+    >>> round(run.throughput().value, 1), run.max_delay
+    (0.5, 0)
+    >>> list(sl.simulate(cell, ["d-ssg", "q-ssg"], 10_000))
+    ['d-ssg', 'q-ssg']
     """
     several = isinstance(policy, Iterable) and not isinstance(policy, str) and not callable(policy)
-    given: Any = policy if not several or isinstance(policy, Mapping) else list(policy)  # type: ignore[arg-type]
-    chosen = resolve_all(given if several else [given])
+    given: Any = policy if several else [policy]
+    if not isinstance(given, Mapping):
+        given = list(given)  # it is read twice
+    chosen = resolve_all(given)
     plans = [plan(scenario, slots, seed, warmup, paths)]
     [(_, runs)] = paired_runs(plans, [chosen], Resources(cache, executor, workers, progress))
     if not several:
@@ -154,18 +185,61 @@ def sweep(
     workers: int | None = None,
     progress: bool = True,
 ) -> pd.DataFrame:
-    """P(W > b) for every scenario, policy and threshold b, as a tidy table.
+    """P(W > b), or other measures, for every scenario, policy and threshold b, as a tidy table.
 
-    All policies see the same arrivals and channels. `policies` may be a dict that names them.
-    With `baseline`, one of them, the table also has each policy's paired ratio to it.
+    P(W > b) is the share of slots in which some packet has waited over b slots. All policies see
+    the same arrivals and channels, and the numbers are those of `simulate`.
 
-    `measures` names other statistics of a Run to tabulate, and adds a `measure` column; `b` is
-    empty for those that have no threshold. `users` restricts them to some users, and a dict of
-    such selections adds a `group` column. `paths` and `warmup` are those of `simulate`.
+    Parameters
+    ----------
+    scenarios : Scenario or list of them
+        Their names label the rows.
+    policies : policy, or a list or dict of them
+        As for `simulate`. A dict names its policies.
+    slots : int, optional
+        The slots that count in each run. The default is a million, or the whole of a trace.
+    seed : int
+        It fixes each scenario's path.
+    thresholds : int or list of int
+        The values of b, in slots.
+    cache : path, optional
+        A folder where finished pieces are kept, so that an interrupted or extended sweep computes
+        only what is new.
+    executor : concurrent.futures.Executor or Dask client, optional
+        Where the pieces run. The default is this machine.
+    measures : str or list of str, optional
+        Any of "violation", "late_packets", "mean_delay", "mean_queue", "throughput", "missed",
+        "missed_batches", "fairness" and "utilisation". It adds the column ``measure``, and ``b``
+        is empty for those that have no threshold.
+    users : int, list, slice, or a dict of them, optional
+        The users who are measured. The default is all. A dict adds the column ``group``.
+    baseline : policy, optional
+        One of `policies`. It adds each policy's paired ratio to it, in the columns ``ratio``,
+        ``ratio_low``, ``ratio_high`` and ``ratio_status``.
+    paths, warmup
+        As for `simulate`.
+    workers : int, optional
+        The local cores to use if there is no executor. The default is all.
+    progress : bool
+        Whether a slow run shows a progress bar.
 
-    `cache` is a folder where finished pieces are kept, so an interrupted or extended sweep
-    computes only what is new. `executor` is a `concurrent.futures` executor or a Dask client;
-    without one, `workers` local cores are used (by default all). None of these changes a number.
+    Returns
+    -------
+    pandas.DataFrame
+        The columns are ``scenario``, ``policy``, ``users``, ``servers``, ``b``, the estimate's
+        ``value``, ``low``, ``high``, ``standard_error``, ``episodes`` and ``status``, ``slots``
+        and ``seed``. The cache, the executor and the workers change no number.
+
+    Examples
+    --------
+    >>> import simlib as sl
+    >>> table = sl.sweep(sl.paper.homogeneous(10), ["d-ssg", "q-ssg"], 20_000, thresholds=[2, 4])
+    >>> table[["policy", "b", "value"]].round(2)
+      policy  b  value
+    0  d-ssg  2   0.34
+    1  d-ssg  4   0.17
+    2  q-ssg  2   0.50
+    3  q-ssg  4   0.41
     """
     chosen, wanted = resolve_all(policies), checked_thresholds(thresholds)
     labels, listed = zip(*labelled_scenarios(scenarios), strict=True)
