@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from simlib.basics import checks
+from simlib.basics import checks, interrupts
 from simlib.basics import progress as bars
 from simlib.cache import Folder
 from simlib.cells import standard_cells
@@ -251,6 +251,7 @@ def _scarce(found: Estimate) -> bool:
     return not found.reliable and found.episodes < ENOUGH_EPISODES
 
 
+@interrupts.interruptible
 def compare(
     policies: Policies,
     cells: Scenario | Iterable[Scenario] | None = None,

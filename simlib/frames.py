@@ -20,7 +20,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from simlib import estimates
-from simlib.basics import checks
+from simlib.basics import checks, interrupts
 from simlib.definitions import Connected
 from simlib.engine.paths import sample_slots, schedule_packets
 from simlib.kernels.backlog import Counts
@@ -151,6 +151,7 @@ def _fill(frames: deque[Packets], counts: Counts, now: int, sizes: FrameSizes) -
         frames.append(packets[:, start : start + sizes.capacity])
 
 
+@interrupts.interruptible
 def run_frames(
     scenario: Scenario, policy: str, slots: int, seed: int = 0, *, h: int, f: Oldest = None
 ) -> FrameRun:

@@ -1,3 +1,4 @@
+import ast
 import contextlib
 import subprocess
 import sys
@@ -63,3 +64,24 @@ def python(*arguments, **options):
                 for each in [*psutil.Process(process.pid).children(recursive=True), process]:
                     with contextlib.suppress(psutil.NoSuchProcess):
                         each.kill()
+
+
+def imports_of(source):
+    """The dotted names that code imports: at any depth, by a statement or by a call with a name."""
+    for node in ast.walk(ast.parse(source)):
+        match node:
+            case ast.Import():
+                yield from (each.name for each in node.names)
+            case ast.ImportFrom():
+                assert not node.level, "imports are absolute"
+                yield from (f"{node.module}.{each.name}" for each in node.names)
+            case ast.Call(args=[ast.Constant(value=str(name)), *_]):
+                if ast.unparse(node.func).endswith(("import_module", "__import__")):
+                    yield name
+
+
+def third_party_imports():
+    """The top-level packages that simlib imports, other than itself and Python's own."""
+    sources = [path.read_text("utf-8") for path in (ROOT / "simlib").rglob("*.py")]
+    packages = {name.partition(".")[0] for source in sources for name in imports_of(source)}
+    return packages - {"simlib", *sys.stdlib_module_names}

@@ -1,6 +1,7 @@
 """One Ctrl-C ends a run, wherever it lands."""
 
 import contextlib
+import inspect
 import itertools
 import signal
 import sys
@@ -42,7 +43,9 @@ def endless(policies, tick):
 @pytest.fixture(autouse=True)
 def _nothing_to_compile(monkeypatch):
     monkeypatch.setattr(workers, "compile_kernels", lambda *needed: None)
+    hook = sys.unraisablehook
     yield
+    assert sys.unraisablehook is hook
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
 
@@ -110,8 +113,6 @@ def test_an_interrupt_is_not_swallowed_by_a_finaliser():
 
 
 def test_an_interrupt_swallowed_before_the_run_still_ends_it(monkeypatch):
-    monkeypatch.setattr(sys, "unraisablehook", interrupts._unraisable)  # pytest sets its own
-
     class Finalised:
         def __del__(self):
             ctrl_c()
@@ -123,6 +124,38 @@ def test_an_interrupt_swallowed_before_the_run_still_ends_it(monkeypatch):
     monkeypatch.setattr(sweeps, "run_piece", lambda piece, *rest: endless(*rest))
     with pytest.raises(KeyboardInterrupt):
         sl.sweep(scenarios(), "d-ssg", 1000)
+
+
+def test_other_swallowed_errors_reach_the_programs_own_hook(monkeypatch):
+    class Finalised:
+        def __del__(self):
+            raise ZeroDivisionError
+
+    def thresholds():
+        Finalised()
+        yield 0
+
+    heard = []
+    with monkeypatch.context() as patch:
+        patch.setattr(sys, "unraisablehook", heard.append)
+        sl.violation_floor(sl.paper.homogeneous(4), thresholds())
+        assert sys.unraisablehook == heard.append
+    assert [report.exc_type for report in heard] == [ZeroDivisionError]
+
+
+def test_every_export_that_can_take_long_is_interruptible():
+    wrapper = interrupts.interruptible(brief).__code__
+    functions = [each for each in vars(sl).values() if inspect.isfunction(each)]
+    bare = {each.__name__ for each in functions if each.__code__ is not wrapper}
+    quick = {"baseline", "cqi_rates", "fading_channels", "sinr_rates", "sinr_to_cqi"}
+    assert bare & set(sl.__all__) == quick
+
+
+def test_the_hook_is_put_back_after_an_error():
+    hook = sys.unraisablehook
+    with pytest.raises(TypeError):
+        sl.sweep(None, "d-ssg")
+    assert sys.unraisablehook is hook
 
 
 def test_a_task_that_never_returns_does_not_hold_the_run():

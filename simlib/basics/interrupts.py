@@ -2,12 +2,14 @@
 
 Python raises KeyboardInterrupt between any two instructions. There it may skip a `finally`,
 leave a lock taken, or be swallowed by a finaliser or a callback from C. So during a run the
-signal is only noted, and raised where the run asks for it. Elsewhere in simlib it is raised
-as usual, and sent again if it is swallowed.
+signal is only noted, and raised where the run asks for it (`held`). In the rest of a long call
+it is raised as usual, and sent again if it is swallowed (`interruptible`). Both put back the
+process's own handlers when they end.
 """
 
 import _thread
 import contextlib
+import functools
 import signal
 import sys
 import threading
@@ -15,12 +17,15 @@ import time
 import traceback
 from collections.abc import Callable, Iterator
 from types import FrameType
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 from numba.core import event
 from numba.core.compiler_lock import global_compiler_lock
 
 _PATIENCE = 1.0  # seconds; then the interrupt is raised wherever the run is
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
 
 
 def _send() -> None:
@@ -35,18 +40,57 @@ def _send_soon() -> None:
     _send()
 
 
-def _unraisable(report: Any, usual: Callable[[Any], Any] = sys.unraisablehook) -> None:
-    """Python reports here what a finaliser or a callback swallowed. Only an interrupt of a call
-    to simlib is our business."""
-    if report.exc_type is KeyboardInterrupt and _handler() is not None:
-        for frame, _ in traceback.walk_stack(sys._getframe().f_back):
-            if str(frame.f_globals.get("__name__")).startswith("simlib."):
-                _thread.start_new_thread(_send_soon, ())
-                return
-    usual(report)
+def _in_main_thread() -> bool:
+    return threading.current_thread() is threading.main_thread()  # no other gets signals
 
 
-sys.unraisablehook = _unraisable
+def _in_simlib() -> bool:
+    """Whether simlib is among the callers. The caller of a generator of ours may be outside."""
+    stack = traceback.walk_stack(sys._getframe())
+    modules = [str(frame.f_globals.get("__name__")) for frame, _ in stack]
+    return any(name.startswith("simlib.") and name != __name__ for name in modules)
+
+
+class _Resend:
+    """A `sys.unraisablehook`, to which Python reports what a finaliser or a callback swallowed.
+
+    It sends an interrupt of simlib again, and leaves anything else to the `usual` hook.
+    """
+
+    def __init__(self, usual: Callable[[Any], Any]) -> None:
+        self.usual = usual
+
+    def __call__(self, report: Any) -> None:
+        if report.exc_type is KeyboardInterrupt and _in_main_thread() and _in_simlib():
+            _thread.start_new_thread(_send_soon, ())
+        else:
+            self.usual(report)
+
+
+@contextlib.contextmanager
+def _resending() -> Iterator[None]:
+    if isinstance(sys.unraisablehook, _Resend) or not _in_main_thread():
+        yield
+        return
+    hook = _Resend(sys.unraisablehook)
+    try:
+        sys.unraisablehook = hook
+        yield
+    finally:
+        if sys.unraisablehook is hook:  # a hook that the user's code has set meanwhile stays
+            sys.unraisablehook = hook.usual
+
+
+def interruptible(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Decorate a public function that can take long, so that no finaliser swallows its Ctrl-C."""
+
+    # Not contextlib's decorator, whose frame `checks.warn` would take for the user's line.
+    @functools.wraps(function)
+    def call(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
+        with _resending():
+            return function(*arguments, **options)
+
+    return call
 
 
 class _Held(event.Listener):
@@ -88,8 +132,7 @@ class _Held(event.Listener):
 
 
 def _handler() -> Any:
-    in_main = threading.current_thread() is threading.main_thread()
-    return signal.getsignal(signal.SIGINT) if in_main else None
+    return signal.getsignal(signal.SIGINT) if _in_main_thread() else None
 
 
 def check() -> None:
@@ -109,7 +152,7 @@ def held() -> Iterator[None]:
     handler, raised = _Held(usual), False
     signal.signal(signal.SIGINT, handler)
     try:
-        with event.install_listener("numba:run_pass", handler):
+        with _resending(), event.install_listener("numba:run_pass", handler):
             yield
     except KeyboardInterrupt:
         raised = True

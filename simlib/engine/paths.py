@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from simlib.basics import checks, limits
+from simlib.basics import checks, interrupts, limits
 from simlib.definitions import Assignment, Connected, Delays, packet_order
 from simlib.engine.downlink import Cell, Downlink
 from simlib.engine.own_policies import decide
@@ -48,6 +48,7 @@ def checked_slot(delays: Any, connected: ArrayLike) -> tuple[list[list[int]], Co
     return queues, links
 
 
+@interrupts.interruptible
 def schedule(
     policy: PolicyLike, delays: Delays, connected: ArrayLike, *, deadline: ArrayLike | None = None
 ) -> Assignment:
@@ -126,6 +127,7 @@ def _replayed(counts: Any, connected: Any, servers: int | None, **options: Any) 
     return Scenario(shapes[0][1], sides[0], sides[1], servers, **options)
 
 
+@interrupts.interruptible
 def replay(
     policy: PolicyLike,
     counts: ArrayLike | Traffic,
@@ -184,6 +186,7 @@ def sample_slots(
         yield from zip(counts, unpack_links(block, scenario.users, scenario.servers), strict=True)
 
 
+@interrupts.interruptible
 def sample_path(scenario: Scenario, slots: int, seed: int = 0) -> tuple[Counts, Connected]:
     """`counts` and `connected` for `replay`: the path that `simulate` starts on with this seed."""
     checks.instance("scenario", scenario, Scenario)

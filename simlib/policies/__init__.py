@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from simlib import definitions
-from simlib.basics import checks, limits
+from simlib.basics import checks, interrupts, limits
 from simlib.definitions import Definition
 from simlib.kernels import weights
 from simlib.kernels.serve import Rule
@@ -197,6 +197,7 @@ def _own(function: Any, name: str | None, rule: Rule, window: float = WINDOW) ->
     return Policy(name, name, function, rule=rule, window=window, built_in=False)
 
 
+@interrupts.interruptible
 def greedy_policy(
     score: scores.Score, *, name: str | None = None, window: float = WINDOW
 ) -> Policy:
@@ -225,6 +226,7 @@ def greedy_policy(
     return replace(policy, function=frozen.load(), snapshot=frozen, weight=weight)
 
 
+@interrupts.interruptible
 def compiled_policy(
     rule: own_rules.OwnRule,
     *,

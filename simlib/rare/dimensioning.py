@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from simlib.basics import checks, limits
+from simlib.basics import checks, interrupts, limits
 from simlib.basics.progress import progress_bar
 from simlib.cache import Folder
 from simlib.estimates import FEW_EPISODES, NO_STEADY_STATE, NO_VIOLATION, OK, Estimate
@@ -259,6 +259,7 @@ def _search(
     return sizing
 
 
+@interrupts.interruptible
 def channels_needed(
     scenario: Scenario,
     policy: PolicyLike,
@@ -352,6 +353,7 @@ def _cycle(scenario: Scenario) -> int:
     return next(step for step in itertools.count(1) if (kinds[step:] == kinds[:-step]).all())
 
 
+@interrupts.interruptible
 def users_admitted(
     scenario: Scenario,
     policy: PolicyLike,

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from simlib.basics import checks
+from simlib.basics import checks, interrupts
 from simlib.basics.progress import progress_bar
 from simlib.cache import Arrays, Folder
 from simlib.engine.downlink import ignore
@@ -169,6 +169,7 @@ def _one_estimate(
     return estimate
 
 
+@interrupts.interruptible
 def rare_violation(
     scenario: Scenario,
     policy: PolicyLike,
@@ -227,6 +228,7 @@ def rare_violation(
     return _one_estimate(point, policy, seconds, Resources(cache, executor, workers, progress))
 
 
+@interrupts.interruptible
 def rare_missed(
     scenario: Scenario,
     policy: PolicyLike,
@@ -284,6 +286,7 @@ def rare_missed(
     return _one_estimate(point, policy, seconds, Resources(cache, executor, workers, progress))
 
 
+@interrupts.interruptible
 def rare_sweep(
     scenarios: Scenario | Iterable[Scenario],
     policies: Policies,

@@ -13,7 +13,7 @@ from typing import Any
 
 import pandas as pd
 
-from simlib.basics import checks
+from simlib.basics import checks, interrupts
 from simlib.basics.progress import progress_bar
 from simlib.cache import Folder, packed, unpacked
 from simlib.engine.counters import Counters
@@ -98,6 +98,7 @@ class Runs(Displayed, dict[str, Run]):
         raise KeyError(f"{name!r} is not among the policies {list(self)}")
 
 
+@interrupts.interruptible
 def simulate(
     scenario: Scenario,
     policy: Policies,

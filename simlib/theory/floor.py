@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from simlib.basics import checks
+from simlib.basics import checks, interrupts
 from simlib.model import Chains, Floats, Scenario
 from simlib.theory.cumulants import bounded, decay_tilt, perron, saturated
 from simlib.theory.rates import common_source
@@ -119,6 +119,7 @@ class _Walk:
             trimmed += lost + more_lost
 
 
+@interrupts.interruptible
 def violation_floor(scenario: Scenario, b: int | Iterable[int], *, tolerance: float = 1e-6) -> Any:
     """The least P(W > b) that any policy can have in a scenario, whatever its channels.
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from simlib.basics import checks
+from simlib.basics import checks, interrupts
 from simlib.model import Arrivals, Chains, Floats, MarkovArrivals, Scenario
 from simlib.theory.cumulants import (
     LARGEST_TILT,
@@ -198,6 +198,7 @@ def _bounded_by_theorem(scenario: Scenario, q: float | None) -> tuple[Arrivals, 
     return arrivals, float(links.active[0])
 
 
+@interrupts.interruptible
 def rate_upper_bound(
     b: int | Iterable[int], arrivals: Arrivals | Scenario, q: float | None = None
 ) -> Any:

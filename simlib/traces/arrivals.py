@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from simlib.basics import checks, limits
+from simlib.basics import checks, interrupts, limits
 from simlib.traces import layout
 from simlib.traces.logs import Log, Source, Where, is_absolute, sources, text_of
 from simlib.traces.names import (

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from simlib.basics import checks, limits
+from simlib.basics import checks, interrupts, limits
 from simlib.traces.layout import is_time
 from simlib.traces.links import (
     ARRAYS,
@@ -217,6 +217,7 @@ class LinkReader:
         return self.quantiser.packets(np.concatenate(joined, axis=1, dtype=kind, casting="unsafe"))
 
 
+@interrupts.interruptible
 def read_channels(
     source: Source | NDArray[Any] | Iterable[Source | NDArray[Any]],
     threshold: float | None = None,

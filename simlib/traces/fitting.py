@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import ArrayLike
 
-from simlib.basics import checks
+from simlib.basics import checks, interrupts
 from simlib.model import Chains, Floats, MarkovArrivals, arrival_trace
 from simlib.theory.cumulants import LARGEST_TILT, log_mgf
 
@@ -89,6 +89,7 @@ def _warn_if_unlike(values: Floats, model: MarkovArrivals, per_user: bool) -> No
             return
 
 
+@interrupts.interruptible
 def fit_arrivals(counts: ArrayLike, *, per_user: bool = False) -> MarkovArrivals:
     """Fit the two-state arrival model to a trace's mean, variance and slot-to-slot correlation.
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Mapping
 from types import SimpleNamespace
 from typing import Any
 
-from simlib.basics import checks
+from simlib.basics import checks, interrupts
 from simlib.model import Scenario
 from simlib.traces.arrivals import Packets, empty_counts, packet_table, read_arrivals, read_packets
 from simlib.traces.channels import LinkReader, read_channels
@@ -119,6 +119,7 @@ def _shared_span(packets: Packets, reader: LinkReader) -> tuple[int, int]:
     return first, last
 
 
+@interrupts.interruptible
 def read_scenario(
     packets: Source,
     links: Source | Iterable[Source],
