@@ -18,6 +18,8 @@ from simlib.cache import Folder
 from simlib.cells import standard_cells
 from simlib.engine.pieces import plan
 from simlib.estimates import ENOUGH_EPISODES, FEW_EPISODES, NO_STEADY_STATE, OK, Estimate
+from simlib.measures import MEASURES
+from simlib.measures.arguments import Users
 from simlib.model import Scenario, Trace
 from simlib.policies import TABLE, Policies, Policy, baseline, resolve_all
 from simlib.rare.points import Point, RareEstimate

@@ -1,7 +1,7 @@
 """The project's files agree with each other and with the code."""
 
-import ast
 import doctest
+import graphlib
 import os
 import re
 import shlex
@@ -18,7 +18,7 @@ from packaging.requirements import Requirement
 import simlib as sl
 from simlib import claims, cli
 from simlib.kernels.weights import weights_page
-from tests.helpers import ROOT
+from tests.helpers import ROOT, imports_of
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 REQUIRED = PROJECT["dependencies"] + [
@@ -34,21 +34,39 @@ LAYERS = [
     "theory traces definitions kernels",
     "policies",
     "engine",
-    "estimates runs frames lemmas timing",
-    "cache sweeps rare",
+    "estimates measures frames",
     "plots",
+    "runs lemmas timing",
+    "cache sweeps rare",
     "comparison claims study explorer cli __init__",
 ]
 
 
 def test_imports_point_one_way():
     layer = {name: place for place, names in enumerate(LAYERS) for name in names.split()}
+    order = graphlib.TopologicalSorter()
     for path in (ROOT / "simlib").rglob("*.py"):
         own = path.relative_to(ROOT / "simlib").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("simlib"):
-                for name in node.module.split(".")[1:2] or [each.name for each in node.names]:
-                    assert layer[name] <= layer[own], f"{path} imports {name}"
+        for imported in imports_of(path.read_text("utf-8")):
+            package, name, *_ = f"{imported}.__init__".split(".")
+            if package == "simlib" and name not in (own, "__version__"):
+                assert layer[name] <= layer[own], f"{path} imports {name}"
+                order.add(own, name)
+    order.prepare()  # it raises if there is a circle within a layer
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "import simlib.plots",
+        "def draw():\n    from simlib import plots",
+        "importlib.import_module('simlib.plots')",
+        "import_module('simlib.plots').tails",
+        "__import__('simlib.plots')",
+    ],
+)
+def test_every_way_to_import_is_seen(source):
+    assert list(imports_of(source)) == ["simlib.plots"]
 
 
 def test_conda_and_the_lock_are_in_step_with_pyproject():

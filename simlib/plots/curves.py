@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 
 from simlib.basics import checks
 from simlib.estimates import OK
+from simlib.measures import MEASURES
 from simlib.plots.house import MARKER_SIZE
 from simlib.plots.style import BACKDROP, GREY, label, legend_outside, look
-from simlib.runs.measures import MEASURES
 
 _AXES = {
     "users": "users and channels, $n$",

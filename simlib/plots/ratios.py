@@ -9,9 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import AutoLocator, LogLocator
 
 from simlib.estimates import OK
+from simlib.measures import MEASURES
 from simlib.plots.curves import key
 from simlib.plots.style import BACKDROP, figure, label, legend_outside, look
-from simlib.runs.measures import MEASURES
 
 
 def ratios(ax: Axes | None, table: pd.DataFrame) -> Axes:

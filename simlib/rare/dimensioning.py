@@ -16,6 +16,8 @@ from simlib.basics import checks, interrupts, limits
 from simlib.basics.progress import progress_bar
 from simlib.cache import Folder
 from simlib.estimates import FEW_EPISODES, NO_STEADY_STATE, NO_VIOLATION, OK, Estimate
+from simlib.measures import MEASURES
+from simlib.measures.arguments import with_deadlines
 from simlib.model import Scenario, Trace
 from simlib.policies import Policy, PolicyLike, resolve
 from simlib.rare.estimator import UNVERIFIED

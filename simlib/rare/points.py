@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from simlib.estimates import Estimate
+from simlib.measures.arguments import selected, with_deadlines
 from simlib.model import Scenario
-from simlib.runs.arguments import selected, with_deadlines
 from simlib.theory.region import overload, urgent_overload
 
 

@@ -16,6 +16,7 @@ from simlib.cache import Arrays, Folder
 from simlib.engine.downlink import ignore
 from simlib.estimates import NO_STEADY_STATE
 from simlib.kernels.serve import Rule
+from simlib.measures.arguments import Users, with_deadlines
 from simlib.model import Scenario
 from simlib.policies import Policies, Policy, PolicyLike, resolve, resolve_all
 from simlib.rare import estimator

@@ -5,7 +5,7 @@ and `diagnostics` says whether an interval can be believed. `Run` joins the thre
 import `estimates`, the engine and the layers before it, but not `sweeps`, `rare` or `plots`.
 """
 
-from simlib.runs.arguments import checked_thresholds, labelled_scenarios
+from simlib.measures.arguments import checked_thresholds, labelled_scenarios
 from simlib.runs.run import Run, columns
 
 __all__ = ["Run", "checked_thresholds", "columns", "labelled_scenarios"]

@@ -1,7 +1,6 @@
 """What a run, or several paired ones, shows in a notebook."""
 
 import html
-import importlib
 from typing import Any
 
 import pandas as pd
@@ -29,8 +28,9 @@ class Displayed:
 
     def plot(self, ax: Any = None) -> Any:
         """Draw P(W > b) against b, with its intervals. Returns the axes."""
-        plots = importlib.import_module("simlib.plots")  # a later layer, and slow to import
-        return plots.tails(self._by_name(), ax)
+        from simlib.plots import tails  # matplotlib is slow to import, and a run does not need it
+
+        return tails(self._by_name(), ax)
 
     def _caption(self) -> str:
         run = next(iter(self._by_name().values()))

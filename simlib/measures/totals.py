@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
+from simlib import measures
 from simlib.engine.counters import SEGMENTS, Counters, Histogram
 from simlib.estimates import BySegment
 from simlib.kernels.deadlines import PACKETS

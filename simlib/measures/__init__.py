@@ -1,4 +1,8 @@
-"""The measures that a sweep can tabulate, and the intervals that plain totals cannot give."""
+"""The measures that a sweep can tabulate, and the intervals that plain totals cannot give.
+
+`totals` has the sums of each segment that they are made from, and `arguments` checks the users and
+thresholds that they are asked about. They may import `estimates` and the layers before it.
+"""
 
 import math
 from collections.abc import Callable
