@@ -16,6 +16,7 @@ from simlib.policies.snapshots.arithmetic import checked
 from simlib.policies.snapshots.capture import CaptureError, Snapshot, snapshot, unpack_jitted
 from simlib.policies.snapshots.libraries import is_library, is_library_module
 from simlib.policies.snapshots.reading import reads
+from simlib.policies.snapshots.rebuild import IMPORTS
 
 
 def signature(function: Any) -> inspect.Signature:
@@ -111,6 +112,12 @@ def _either(for_numbers: Any, for_arrays: Any) -> Any:
     return helper
 
 
+def _is_own(function: FunctionType) -> bool:
+    """Whether it is the user's. A copy is, even under a library's name, as in a doctest."""
+    space = function.__globals__
+    return IMPORTS in space or not is_library(space.get("__name__"))
+
+
 class _Converter:
     """Replaces the values in one copy of a snapshot by ones that numba can read."""
 
@@ -138,14 +145,14 @@ class _Converter:
                 return self.convert(value.__wrapped__)
             case Dispatcher() | DUFunc():
                 return self._jitted(value)
-            case FunctionType() if not is_library(value.__globals__.get("__name__")):
+            case FunctionType() if _is_own(value):
                 return self._function(value, value)
         return value
 
     def _jitted(self, helper: Any) -> Any:
         dispatcher, signatures = unpack_jitted(helper)
         python = dispatcher.py_func
-        if is_library(python.__globals__.get("__name__")):
+        if not _is_own(python):
             return helper
         model = dispatcher.targetoptions.get("error_model", "python")
         made = self._function(helper, python, error_model=model, locals=dispatcher.locals)
