@@ -1,4 +1,9 @@
-"""Simulator and theory for delay scheduling in multi-channel downlinks (arXiv:1212.1638)."""
+"""Simulator and theory for delay scheduling in multi-channel downlinks (arXiv:1212.1638).
+
+This module only gathers the public names, so it may import any layer. Describe a cell with
+`Scenario` or take one from `paper`, run a policy in it with `simulate` or `sweep`, and set the
+result beside `violation_floor` and `rate_upper_bound`. Importing it changes no global state.
+"""
 
 import importlib
 from typing import Any

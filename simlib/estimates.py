@@ -21,10 +21,35 @@ ZERO_COUNT_BOUND = -math.log(0.025)  # upper end of a Poisson mean's 95% interva
 
 @dataclass(frozen=True, repr=False)
 class Estimate:
-    """A `value` and its 95% interval from `low` to `high`.
+    """A measured value with its 95% interval, and whether to rely on it.
 
-    `status` is "ok", or the reason not to rely on it. `episodes` is how many well separated
-    stretches of the run saw the event. `advice` may say how long a run would be enough.
+    Every measure of a run is one. `float` gives its value, and a format such as ".2e" applies to
+    the value and the interval. Each parameter is also an attribute.
+
+    Parameters
+    ----------
+    value : float
+        The point estimate, in the unit of what was measured.
+    low, high : float
+        The ends of the 95% interval, in the same unit. It need not be symmetric.
+    standard_error : float, optional
+        In the same unit, or NaN if there is none.
+    status : str, optional
+        "ok", or the reason not to rely on it, such as "few episodes", "no violation" or
+        "no steady state".
+    episodes : int, optional
+        How many well separated segments of the run saw the event.
+    advice : str, optional
+        It may say how long a run would be enough.
+
+    Examples
+    --------
+    >>> import simlib as sl
+    >>> late = sl.Estimate(0.012, 0.009, 0.016)
+    >>> f"{late:.1%}", float(late), late.reliable
+    ('1.2% [0.9%, 1.6%]', 0.012, True)
+    >>> sl.Estimate(0, 0, 0.001, status="no violation")
+    0 [0, 0.001] (no violation)
     """
 
     value: float

@@ -2,6 +2,7 @@
 
 import doctest
 import graphlib
+import inspect
 import os
 import re
 import shlex
@@ -26,6 +27,8 @@ REQUIRED = PROJECT["dependencies"] + [
 ]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
+EXPORTS = [each for each in (getattr(sl, name) for name in sl.__all__) if callable(each)]
+EXPORTS += [each for _, each in inspect.getmembers(sl.paper, inspect.isfunction)]
 
 # A module may import from its own layer and from earlier ones.
 LAYERS = [
@@ -101,6 +104,25 @@ def test_the_docs_examples_run_and_their_links_exist(page, tmp_path, monkeypatch
 
 def test_every_export_is_in_the_api_page():
     assert [name for name in sl.__all__ if name not in (ROOT / "docs" / "api.md").read_text()] == []
+
+
+def sections(docstring):
+    """A numpydoc docstring's text under each of its headings."""
+    _, *parts = re.split(r"^(\w[\w ]*)\n-{3,}\n", docstring, flags=re.M)
+    return dict(zip(parts[::2], parts[1::2], strict=True))
+
+
+@pytest.mark.parametrize("thing", EXPORTS, ids=lambda thing: thing.__name__)
+def test_an_export_documents_its_parameters_its_result_and_an_example(thing):
+    found = sections(inspect.cleandoc(thing.__doc__))
+    # An entry is a line of names, perhaps with a type, and an indented description.
+    entries = re.findall(r"^(\S[^:\n]*).*\n +\S", found.get("Parameters", ""), re.M)
+    described = [name.strip("* ") for entry in entries for name in entry.split(",")]
+    taken = [] if thing is sl.SimlibWarning else inspect.signature(thing).parameters
+    assert sorted(described) == sorted(taken)
+    assert inspect.isclass(thing) or found.get("Returns", "").strip()
+    examples = doctest.DocTestParser().get_examples(found.get("Examples", ""))
+    assert any(each.want and doctest.SKIP not in each.options for each in examples)
 
 
 def test_the_claims_page_is_what_the_data_gives(tmp_path):

@@ -1,1 +1,6 @@
-"""What every layer uses: checks of arguments, size limits, files, progress and Ctrl-C."""
+"""What every layer uses. It imports nothing else from simlib.
+
+`checks` validates arguments, and `limits` has the largest sizes accepted. `files` writes
+atomically, and `bundle` finds the notebooks and data that come with the package. `progress` draws
+the bars, and `interrupts` makes Ctrl-C end a call cleanly.
+"""

@@ -15,7 +15,21 @@ from numpy.typing import NDArray
 
 
 class SimlibWarning(UserWarning):
-    """A result was returned, but there is a stated reason not to take it at face value."""
+    """A result was returned, but there is a stated reason not to take it at face value.
+
+    Examples
+    --------
+    Turn such warnings into errors, here for a cell with too few servers:
+
+    >>> import warnings
+    >>> import simlib as sl
+    >>> cell = sl.Scenario(4, sl.paper.ARRIVALS, sl.IidChannels(0.75), servers=1)
+    >>> with warnings.catch_warnings(action="error", category=sl.SimlibWarning):
+    ...     sl.simulate(cell, "d-ssg", 1000)  # doctest: +ELLIPSIS
+    Traceback (most recent call last):
+        ...
+    simlib.basics.checks.SimlibWarning: the scenario is overloaded and has no steady state...
+    """
 
 
 def warn(message: str) -> None:

@@ -52,15 +52,36 @@ def checked_slot(delays: Any, connected: ArrayLike) -> tuple[list[list[int]], Co
 def schedule(
     policy: PolicyLike, delays: Delays, connected: ArrayLike, *, deadline: ArrayLike | None = None
 ) -> Assignment:
-    """The queue that each server takes packets from in one slot, -1 where it sends nothing.
+    """The queue that each server takes packets from in one slot.
 
-    `delays` has a list per queue, oldest first; `connected` is users x servers, ON and OFF or
-    rates. A greedy policy is shown no history: every throughput is at its starting value, and a
-    user's mean rate is that of its links in this slot.
+    A greedy policy is shown no history: every throughput is at its starting value, and a user's
+    mean rate is that of its links in this slot.
 
-    >>> schedule("d-ssg", [[2], [1]], [[1, 1], [1, 0]]).tolist()
+    Parameters
+    ----------
+    policy : str, Policy or callable
+        A built-in policy's name, a policy of your own, or a function (delays, connected).
+    delays : list of lists of int
+        For each queue, the slots that its packets have waited, oldest first.
+    connected : array_like, users x servers
+        The packets that each link can carry in this slot: 0 or 1 on ON-OFF links.
+    deadline : int or array_like, optional
+        In slots, for all users or for each, as in a Scenario.
+
+    Returns
+    -------
+    ndarray of int
+        For each server, the index of its queue, or -1 where it sends nothing.
+
+    Examples
+    --------
+    Server 1 reaches only queue 0. D-SSG gives that queue to server 0, and DWM looks ahead:
+
+    >>> import simlib as sl
+    >>> delays, connected = [[2], [1]], [[1, 1], [1, 0]]
+    >>> sl.schedule("d-ssg", delays, connected).tolist()
     [0, -1]
-    >>> schedule("dwm", [[2], [1]], [[1, 1], [1, 0]]).tolist()
+    >>> sl.schedule("dwm", delays, connected).tolist()
     [1, 0]
     """
     chosen = resolve(policy, capture=False)
@@ -138,14 +159,44 @@ def replay(
     deadline: ArrayLike | None = None,
     drop: bool = False,
 ) -> Replay:
-    """Run a policy from empty on `counts` (slots x users) and `connected` (x servers).
+    """Run a policy from empty queues on a given path, and record every slot.
 
-    One of the two may be a model instead, which is then sampled with `seed`. The seed also
-    fixes an own policy's random draws. A function is called as it is, so it can keep notes.
-    `connected` may hold rates; `deadline` and `drop` are those of a Scenario.
+    One of `counts` and `connected` may be a model instead of an array, and is then sampled.
 
-    >>> replay("d-ssg", [[3], [0], [0], [0]], [[[1]]] * 4).max_delay.tolist()
+    Parameters
+    ----------
+    policy : str, Policy or callable
+        As for `schedule`. A function is called as it is, so it can keep notes.
+    counts : array_like, slots x users, or an arrival model
+        The packets that arrive.
+    connected : array_like, slots x users x servers, or a channel model
+        The packets that each link can carry: 0 or 1 on ON-OFF links.
+    servers : int, optional
+        The number of servers, where `connected` is a model. The default is one for each user.
+    seed : int, optional
+        It fixes the path of a model, and an own policy's random numbers.
+    deadline : int or array_like, optional
+        In slots, for all users or for each, as in a Scenario.
+    drop : bool, optional
+        Whether a packet that has missed its deadline is discarded.
+
+    Returns
+    -------
+    Replay
+        It has five arrays. `max_delay` is W(t), in slots. `assignments` (slots x servers) is the
+        queue served, or -1. `served` (slots x users) is the packets sent. `queued` and `dropped`
+        are each user's packets that still wait at the end, and that were discarded.
+
+    Examples
+    --------
+    Three packets arrive at once, and one server sends them in turn:
+
+    >>> import simlib as sl
+    >>> record = sl.replay("d-ssg", counts=[[3], [0], [0], [0]], connected=[[[1]]] * 4)
+    >>> record.max_delay.tolist()
     [0, 1, 2, 0]
+    >>> record.served[:, 0].tolist()
+    [1, 1, 1, 0]
     """
     scenario = _replayed(counts, connected, servers, deadline=deadline, drop=drop)
     return follow(scenario, policy, scenario.trace_slots or 0, seed)
@@ -188,7 +239,36 @@ def sample_slots(
 
 @interrupts.interruptible
 def sample_path(scenario: Scenario, slots: int, seed: int = 0) -> tuple[Counts, Connected]:
-    """`counts` and `connected` for `replay`: the path that `simulate` starts on with this seed."""
+    """The arrivals and the links of a scenario, slot by slot, as `replay` takes them.
+
+    It is the path that `simulate` starts on with this seed.
+
+    Parameters
+    ----------
+    scenario : Scenario
+        The cell to sample.
+    slots : int
+        The length of the path, in slots.
+    seed : int, optional
+        The same seed gives the same path.
+
+    Returns
+    -------
+    counts : ndarray, slots x users
+        The packets that arrive.
+    connected : ndarray, slots x users x servers
+        Whether each link is ON or, for links with rates, the packets that it can carry.
+
+    Examples
+    --------
+    >>> import simlib as sl
+    >>> counts, connected = sl.sample_path(sl.paper.homogeneous(3), slots=50, seed=1)
+    >>> counts.shape, connected.shape
+    ((50, 3), (50, 3, 3))
+    >>> record = sl.replay("d-ssg", counts, connected)
+    >>> print(record.served.sum() + record.queued.sum() == counts.sum())
+    True
+    """
     checks.instance("scenario", scenario, Scenario)
     width = max(scenario.servers * (8 if scenario.top_rate > 1 else 1), 8)  # in bytes
     _fits(checks.integer("slots", slots, 1), scenario.users * width, "a path")

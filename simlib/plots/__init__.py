@@ -1,4 +1,9 @@
-"""Figures. Each function takes results and returns what it drew; nothing here simulates."""
+"""Figures. Each function takes results and returns what it drew; nothing here simulates.
+
+`curves`, `tails`, `ratios` and `panels` draw tables of estimates, `bound` draws Theorem 1, and
+`diagrams` draws queues and frames. `style` and `house` hold the look. They may import `estimates`,
+`measures`, `frames` and the layers before those, but not `runs`, which draws itself with them.
+"""
 
 from simlib.plots.bound import bound_event, bound_sensitivity, burst_costs, floor_slopes
 from simlib.plots.curves import band, errorbars, floor, measure, timing, violation

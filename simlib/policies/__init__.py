@@ -1,4 +1,9 @@
-"""The table of policies, and the three ways to add your own."""
+"""The table of policies, and the three ways to add your own.
+
+`resolve` turns a name or a function into a `Policy`. `greedy_policy` compiles a score, and
+`compiled_policy` a rule for a whole slot. `snapshots` copies a user's code for the cache and the
+workers. The package may import `basics`, `model`, `definitions` and `kernels`, but not the engine.
+"""
 
 import os
 import re
@@ -166,7 +171,8 @@ def baseline(name: str, *, urgency: float | None = None, deadline: int | None = 
 
     Examples
     --------
-    >>> baseline("mean-exp", urgency=12, deadline=4).name
+    >>> import simlib as sl
+    >>> sl.baseline("mean-exp", urgency=12, deadline=4).name
     'mean-exp (urgency 12, deadline 4)'
     """
     checks.instance("name", name, str)
@@ -203,21 +209,48 @@ def greedy_policy(
 ) -> Policy:
     """The policy in which each server in turn takes the connected queue with the highest score.
 
-    `score(user, delay, length, throughput)` sees a non-empty queue's index, head-of-line delay
-    and length, as the earlier servers of the slot left them, and its running average of packets
-    a slot. Ties go to the smallest index. After each slot
+    Ties go to the smallest index; on links with rates, to the higher rate first. The score is
+    compiled now, with the current values of the variables that it reads.
 
-        throughput += (served - throughput) / window,
+    Parameters
+    ----------
+    score : callable
+        `score(user, delay, length, throughput)` returns a number. It sees a non-empty queue's
+        index, head-of-line delay (slots) and length (packets), as the earlier servers of the slot
+        left them, and its running average of packets a slot. See the notes for what else it can
+        ask for.
+    name : str, optional
+        Its name in tables and legends. The default is the function's.
+    window : float, optional
+        The slots over which `throughput` is averaged, at least 1.
 
-    never falling below 1e-9. A fifth parameter, if the score has one, receives `last_served`:
-    the serial number of the user's latest packet among all packets sent, 0 before its first.
+    Returns
+    -------
+    Policy
+        It goes wherever a policy's name does.
+
+    Notes
+    -----
+    After each slot, and never falling below 1e-9,
+
+        throughput += (served - throughput) / window.
+
+    A fifth parameter, if the score has one, receives `last_served`: the serial number of the
+    user's latest packet among all packets sent, 0 before its first.
 
     With keyword-only parameters `rate`, `mean_rate` or `deadline` and no default for them, it
     also receives the rate of the link in question, the mean rate of the user's links, and the
     user's deadline. A user with no deadline is shown 10^9 if others have one, and 0 if nobody has.
-    On links with rates, ties go to the higher rate first.
 
-    The score is compiled now, with the current values of the variables that it reads.
+    Examples
+    --------
+    Serve the longest queue, although the other holds the oldest packet:
+
+    >>> import simlib as sl
+    >>> def longest(user, delay, length, throughput):
+    ...     return length
+    >>> sl.schedule(sl.greedy_policy(longest), [[5], [1, 0]], [[1], [1]]).tolist()
+    [1]
     """
     window = checks.real("window", window, 1)
     policy = _own(score, name, Rule.GREEDY, window)
@@ -234,10 +267,32 @@ def compiled_policy(
     window: float = WINDOW,
     state: own_rules.State = None,
 ) -> Policy:
-    """The policy in which `rule(queues, rates, assignment)` schedules each slot, as machine code.
+    """The policy in which a rule of your own schedules each whole slot, as machine code.
 
-    The rule writes a user for each server into `assignment`, which starts at -1 (idle). `rates`
-    is users x servers, 0 or 1 on ON-OFF links. As the slot's arrivals left them, it reads
+    The rule is compiled now, with the current values of the variables that it reads.
+
+    Parameters
+    ----------
+    rule : callable
+        `rule(queues, rates, assignment)` writes a user for each server into `assignment`, which
+        starts at -1 (idle). `rates` is users x servers, in packets a slot: 0 or 1 on ON-OFF links.
+        The notes list what `queues` holds.
+    name : str, optional
+        Its name in tables and legends. The default is the function's.
+    window : float, optional
+        The slots over which `queues.throughput` is averaged, at least 1.
+    state : array or callable, optional
+        What `queues.state` starts as on each path: an array, or a function (users, servers) that
+        returns one. The default is a float zero for each user.
+
+    Returns
+    -------
+    Policy
+        It goes wherever a policy's name does.
+
+    Notes
+    -----
+    The rule may keep what it likes in `queues.state`. As the slot's arrivals left them, it reads
 
         queues.length[user]        Q_i
         queues.delay(user, place)  a packet's delay; place 0 is the oldest
@@ -246,10 +301,17 @@ def compiled_policy(
         queues.mean_rate[user]     the mean rate of its links
         queues.slot                from 0 on each path, warm-up included
 
-    It may keep what it likes in `queues.state`. On each path that starts as `state`: an array, or
-    a function (users, servers) that returns one. The default is a float zero for each user.
+    Examples
+    --------
+    Give each user a server of its own. User 1 has nothing to send:
 
-    The rule is compiled now, with the current values of the variables that it reads.
+    >>> import simlib as sl
+    >>> def dedicated(queues, rates, assignment):
+    ...     for user in range(len(assignment)):
+    ...         if rates[user, user] and queues.length[user]:
+    ...             assignment[user] = user
+    >>> sl.schedule(sl.compiled_policy(dedicated), [[2, 0], []], [[1, 1], [1, 1]]).tolist()
+    [0, -1]
     """
     policy = _own(rule, name, Rule.COMPILED, checks.real("window", window, 1))
     start = own_rules.freeze_state(state)

@@ -123,14 +123,34 @@ class _Walk:
 def violation_floor(scenario: Scenario, b: int | Iterable[int], *, tolerance: float = 1e-6) -> Any:
     """The least P(W > b) that any policy can have in a scenario, whatever its channels.
 
-    Every server is taken to carry the top rate. D-SSG, DWM and Hybrid attain it on ON-OFF
-    links when q = 1. The result's `error` is a rigorous bound on the
-    truncation, at most `tolerance` times the value; very near overload, where that would take
-    minutes, a warning gives the bound that was reached. Periodic sources are averaged over their
-    phases. Several thresholds `b` give an array.
+    It is exact for one first-in, first-out queue that holds everyone's packets and sends m a slot,
+    every server being taken to carry the top rate. With A(t) the arrivals in the last t slots,
 
-    >>> from simlib import paper
-    >>> print(f"{violation_floor(paper.homogeneous(100), 4):.3e}")
+        floor = P(max over t ≥ 1 of A(t) - m t > m b).
+
+    D-SSG, DWM and Hybrid attain it on ON-OFF links when q = 1. Periodic sources are averaged over
+    their phases.
+
+    Parameters
+    ----------
+    scenario : Scenario
+        It needs the same MarkovArrivals or IidArrivals for every user, and no drops.
+    b : int or iterable of int
+        The delay threshold, in slots.
+    tolerance : float, optional
+        The largest truncation error, as a share of the value. Very near overload, where that
+        would take minutes, a warning gives the bound that was reached.
+
+    Returns
+    -------
+    Floor or ndarray
+        The probability. A Floor is a float that also has `error`, a rigorous bound on the
+        truncation. Several thresholds give an array of plain floats.
+
+    Examples
+    --------
+    >>> import simlib as sl
+    >>> print(f"{sl.violation_floor(sl.paper.homogeneous(100), b=4):.3e}")
     9.341e-08
     """
     checks.instance("scenario", scenario, Scenario)

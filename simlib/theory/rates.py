@@ -202,11 +202,36 @@ def _bounded_by_theorem(scenario: Scenario, q: float | None) -> tuple[Arrivals, 
 def rate_upper_bound(
     b: int | Iterable[int], arrivals: Arrivals | Scenario, q: float | None = None
 ) -> Any:
-    """I_U(b): no policy's P(W > b) decays faster than exp(-n I_U(b)). It is 0 at overload.
+    """I_U(b), the paper's upper bound on any policy's rate-function (Theorem 1).
 
-    Give a scenario, or its `arrivals` and `q` (by default 0.75). Several `b` give an array.
+    No policy's P(W > b) decays faster with the number of users n than exp(-n I_U(b)), where
 
-    >>> bound = rate_upper_bound(4, MarkovArrivals(5, [[0.5, 0.5], [0.1, 0.9]]), q=0.75)
+        I_U(b) = min{ (b + 1) I_X,  min over 0 ≤ c ≤ b of I_AG(b - c) + c I_X }.
+
+    I_X = -log(1 - q) is the rate of a user losing all its links for a slot. I_AG(x) is the rate of
+    a burst that brings more than n (t + x) packets in t slots, for the likeliest t.
+
+    Parameters
+    ----------
+    b : int or iterable of int
+        The delay threshold, in slots.
+    arrivals : MarkovArrivals, IidArrivals or Scenario
+        The arrivals, alike for all users. A scenario must also have i.i.d. ON-OFF links with one
+        q, and as many servers as users.
+    q : float, optional
+        The chance that a link is ON, by default 0.75. Leave it out with a scenario.
+
+    Returns
+    -------
+    Rate or ndarray
+        The exponent per user, in natural logarithms; 0 at overload. A Rate is a float that also
+        has the `event` that attains it, with its `t` slots of burst and `c` slots of outage.
+        Several thresholds give an array of plain floats.
+
+    Examples
+    --------
+    >>> import simlib as sl
+    >>> bound = sl.rate_upper_bound(4, sl.paper.ARRIVALS, q=0.75)
     >>> round(bound, 6), bound.t, bound.c, bound.event
     (0.15065, 23, 0, 'burst')
     """

@@ -1,1 +1,6 @@
-"""A user's callable by value. The same bytes are hashed for the cache, sent to workers and run."""
+"""A user's callable by value. The same bytes are hashed for the cache, sent to workers and run.
+
+`capture` takes a snapshot, with the help of `reading` (what a function reads), `libraries` (what
+is named rather than copied) and `sharing` (arrays that overlap). `rebuild` loads one. `compiling`
+hands one to numba, with Python's `arithmetic`. They import only `basics`.
+"""
