@@ -3,6 +3,9 @@
 cloudpickle cannot serve as it is. It names whatever can be imported, so a worker runs its own
 copy of the user's module; its bytes vary with line numbers and hash seeds; and the copies that it
 loads share their classes. Its reducers for plain data are used here.
+
+The bytes name the functions of `rebuild` and are hashed into cache keys, so a change to those
+names or to what is written makes stored results of own policies unreachable.
 """
 
 import builtins
@@ -35,11 +38,12 @@ from numba.np.ufunc.dufunc import DUFunc
 from numpy.lib.array_utils import byte_bounds
 
 from simlib.policies.snapshots import rebuild
-from simlib.policies.snapshots.libraries import edition, is_library, is_library_module
-from simlib.policies.snapshots.reading import Import, Path, reads
-from simlib.policies.snapshots.sharing import Memory, Stretch
+from simlib.policies.snapshots.libraries import is_library, is_library_module, release
+from simlib.policies.snapshots.reading import DottedName, Import, reads
+from simlib.policies.snapshots.sharing import Buffer, Memory
 
-_PLACE = ("co_filename", "co_firstlineno", "co_linetable")
+# Where code was written does not change what it does, so it stays out of the digest.
+_LOCATION = ("co_filename", "co_firstlineno", "co_linetable")
 _CODE = (
     *("co_argcount", "co_posonlyargcount", "co_kwonlyargcount", "co_nlocals", "co_stacksize"),
     *("co_flags", "co_code", "co_consts", "co_names", "co_varnames", "co_freevars"),
@@ -67,8 +71,9 @@ _DICT_VIEWS = {
     for kind in (dict, collections.OrderedDict)
     for name in ("keys", "values", "items")
 } | {types.MappingProxyType: types.MappingProxyType}
+_SCALARS = (int, float, str)
 # What must stay the one object of its process, such as the generators that each run seeds.
-_SINGLE = {
+_SINGLETONS = {
     id(getattr(home, name)): (home, name)
     for home, names in (
         (random, ["_inst", *random.__all__]),
@@ -90,7 +95,7 @@ class Snapshot:
 
     digest: str
     content: bytes = dataclasses.field(repr=False, compare=False)
-    places: list[dict[str, Any]] = dataclasses.field(repr=False, compare=False)  # for tracebacks
+    locations: list[dict[str, Any]] = dataclasses.field(repr=False, compare=False)  # for tracebacks
 
     def load(self, stand_ins: rebuild.StandIns | None = None, helpers: str = "shared") -> Any:
         """A fresh copy, which shares no state with the original or with other copies.
@@ -115,38 +120,42 @@ class _Reader(pickle.Unpickler):
     def persistent_load(self, name: tuple[str, int]) -> Any:
         kind, index = name
         if kind == "place":
-            return self.source.places[index]
+            return self.source.locations[index]
+        # A numba helper: the key under which copies share it, or else "fresh" or "python".
         return (self.source.digest, index) if self.helpers == "shared" else self.helpers
 
 
-class _Outside(tuple[str, int]):
+class _PersistentId(tuple[str, int]):
     """Stands in the content for something that the reader supplies."""
 
 
 @dataclasses.dataclass
-class _Home:
+class _Globals:
     """Stands for the global variables that some functions share."""
 
     space: dict[str, Any]
 
 
 @dataclasses.dataclass
-class _Part:
+class _PartOfModule:
     """Stands for a user's module of which only these attributes can be read."""
 
     module: ModuleType
     attributes: dict[str, Any]
 
 
-def _reached(space: dict[str, Any], paths: Iterable[Path]) -> dict[str, Any]:
-    """The variables where these paths start. A module is whole unless all paths go through it."""
+def _reached(space: dict[str, Any], dotted_names: Iterable[DottedName]) -> dict[str, Any]:
+    """The variables of `space` that these dotted names start with.
+
+    Of a user's module that is only ever used as in `module.name`, just those names are kept.
+    """
     found = {}
-    for name in sorted({path[0] for path in paths} & set(space)):
+    for name in sorted({dotted[0] for dotted in dotted_names} & set(space)):
         value = found[name] = space[name]
-        onward = [path[1:] for path in paths if path[0] == name]
-        own = type(value) is ModuleType and not is_library_module(value)
-        if own and all(path and path[0] in vars(value) for path in onward):
-            found[name] = _Part(value, _reached(vars(value), onward))
+        onward = [dotted[1:] for dotted in dotted_names if dotted[0] == name]
+        own_module = type(value) is ModuleType and not is_library_module(value)
+        if own_module and all(dotted and dotted[0] in vars(value) for dotted in onward):
+            found[name] = _PartOfModule(value, _reached(vars(value), onward))
     return found
 
 
@@ -178,29 +187,35 @@ def _importable(thing: Any) -> bool:
 
 def unpack_jitted(helper: Any) -> tuple[Any, list[Any]]:
     """The dispatcher behind `numba.jit` or `numba.vectorize`, and the signatures declared."""
-    dispatcher = getattr(helper, "_dispatcher", helper)
+    dispatcher = getattr(helper, "_dispatcher", helper)  # a vectorised helper wraps its own
     declared = not helper._can_compile if dispatcher is helper else helper._frozen
     return dispatcher, [each.signature for each in dispatcher.overloads.values() if declared]
 
 
 def _filled(make: Any, arguments: tuple[Any, ...], state: Any, fill: Any = rebuild.fill) -> Any:
+    """Pickle's recipe for `made = make(*arguments)`, followed by `fill(made, state)`."""
     return make, arguments, state, None, None, fill
+
+
+def _is_reserved_by_enum(name: str) -> bool:
+    """Whether it is `__new__` or a name such as `_value_`, which the new Enum makes for itself."""
+    return name == "__new__" or (name[0] == name[-1] == "_" and not name.startswith("__"))
 
 
 # The pickler written in C has no hook for sets or for its memo.
 class _Writer(pickle._Pickler):
     dispatch_table = cloudpickle.Pickler.dispatch_table
 
-    def __init__(self, to_compile: bool, outline: bool = False) -> None:
+    def __init__(self, to_compile: bool, for_sorting: bool = False) -> None:
         self.stream = io.BytesIO()
         super().__init__(self.stream, protocol=4)
         self.to_compile = to_compile
-        self.outline = outline  # only to put the members of a set in order
+        self.for_sorting = for_sorting  # its bytes only put the members of a set in order
         self.memory = Memory()
-        self.shared: dict[tuple[int, int], Stretch] = {}
+        self.shared: dict[tuple[int, int], Buffer] = {}
         self.libraries: set[str] = set()
-        self.places: list[dict[str, Any]] = []
-        self.homes: dict[int, _Home] = {}
+        self.locations: list[dict[str, Any]] = []
+        self.namespaces: dict[int, _Globals] = {}
         self.helpers = 0
 
     def memoize(self, thing: Any) -> None:
@@ -211,7 +226,7 @@ class _Writer(pickle._Pickler):
     def persistent_id(self, thing: Any) -> Any:
         if isinstance(thing, dict):  # this is the one hook that also sees a second mention
             self.memory.mentions[id(thing)] += 1
-        return tuple(thing) if type(thing) is _Outside else None
+        return tuple(thing) if type(thing) is _PersistentId else None
 
     def save_global(self, thing: Any, name: str | None = None) -> None:
         home = pickle.whichmodule(thing, name or thing.__qualname__)  # type: ignore[attr-defined]
@@ -224,10 +239,10 @@ class _Writer(pickle._Pickler):
         self.memory.note(thing)
         if id(thing) in _HIDDEN:
             raise CaptureError(f"it finds values through `{_HIDDEN[id(thing)]}`")
-        if type(thing) in _DICT_VIEWS:
+        if type(thing) in _DICT_VIEWS:  # only the garbage collector can tell a view's dict
             return _DICT_VIEWS[type(thing)], tuple(gc.get_referents(thing))
-        if id(thing) in _SINGLE:
-            return getattr, _SINGLE[id(thing)]
+        if id(thing) in _SINGLETONS:
+            return getattr, _SINGLETONS[id(thing)]
         if isinstance(thing, FunctionType | type) and _importable(thing):
             return NotImplemented
         match thing:
@@ -237,20 +252,20 @@ class _Writer(pickle._Pickler):
                 return self._class(thing)
             case ModuleType():
                 return self._module(thing)
-            case _Part():
-                return _filled(rebuild.same, (self._home(vars(thing.module)),), thing.attributes)
+            case _PartOfModule():
+                return _filled(rebuild.same, (self._globals(vars(thing.module)),), thing.attributes)
             case np.ndarray() if byte_bounds(thing) in self.shared:
-                low, memory = self.shared[byte_bounds(thing)]
-                layout = thing.shape, thing.dtype, memory, thing.ctypes.data - low, thing.strides
-                return np.ndarray, layout
+                address, buffer = self.shared[byte_bounds(thing)]
+                offset = thing.ctypes.data - address
+                return np.ndarray, (thing.shape, thing.dtype, buffer, offset, thing.strides)
             case pd.Index():  # it cannot change, so the memory that it shares does not matter
                 return thing.copy(deep=True).__reduce__()
-            case _Home():
+            case _Globals():
                 return rebuild.module, (str(thing.space.get("__name__")),)
             case CodeType():
-                self.places.append({name: getattr(thing, name) for name in _PLACE})
+                self.locations.append({name: getattr(thing, name) for name in _LOCATION})
                 fields = {name: getattr(thing, name) for name in _CODE}
-                return rebuild.code, (fields, _Outside(("place", len(self.places) - 1)))
+                return rebuild.code, (fields, _PersistentId(("place", len(self.locations) - 1)))
             case CellType():
                 with contextlib.suppress(ValueError):  # it is empty
                     return _filled(rebuild.cell, (), {"cell_contents": thing.cell_contents})
@@ -276,19 +291,21 @@ class _Writer(pickle._Pickler):
         return NotImplemented
 
     def _ordered(self, members: Any) -> list[Any]:
-        def outline(member: Any) -> bytes:
-            if type(member) in (int, float, str):
-                return repr(member).encode()
-            writer = _Writer(self.to_compile, outline=True)
-            writer.dump(member)
-            return writer.stream.getvalue()
+        """A set's members in an order that depends on neither addresses nor the hash seed."""
+        if self.for_sorting:  # a member may lead back to its set, so go no deeper
+            members = [each if type(each) in _SCALARS else "?" for each in members]
+        return sorted(members, key=self._sort_key)
 
-        if self.outline:  # members may lead back to their set
-            members = [each if type(each) in (int, float, str) else "?" for each in members]
-        return sorted(members, key=outline)
+    def _sort_key(self, member: Any) -> bytes:
+        """A scalar's repr, and the pickle of anything else."""
+        if type(member) in _SCALARS:
+            return repr(member).encode()
+        writer = _Writer(self.to_compile, for_sorting=True)
+        writer.dump(member)
+        return writer.stream.getvalue()
 
-    def _home(self, space: dict[str, Any]) -> _Home:
-        return self.homes.setdefault(id(space), _Home(space))
+    def _globals(self, space: dict[str, Any]) -> _Globals:
+        return self.namespaces.setdefault(id(space), _Globals(space))
 
     def _module(self, module: ModuleType) -> Any:
         if is_library_module(module):
@@ -299,17 +316,19 @@ class _Writer(pickle._Pickler):
         wanted = {name: vars(module)[name] for name in sorted(set(vars(module)) - _NOT_OF_A_MODULE)}
         if self.to_compile:  # the compiler says so if it misses one
             wanted = {name: value for name, value in wanted.items() if _copyable(value)}
-        return _filled(rebuild.same, (self._home(vars(module)),), wanted)
+        return _filled(rebuild.same, (self._globals(vars(module)),), wanted)
 
     def _function(self, function: FunctionType) -> Any:
         code, space = function.__code__, function.__globals__
         attributes = {name: getattr(function, name) for name in _FUNCTION}
         home: Any = sys.modules.get(space.get("__name__", ""))
+        in_library = getattr(home, "__dict__", None) is space and is_library_module(home)
         variables, built_in, imports = dict[str, Any](), dict[str, Any](), dict[Import, Any]()
-        if getattr(home, "__dict__", None) is not space or not is_library_module(home):
-            home, used = self._home(space), reads(code)
-            variables = _reached(space, used.paths)
-            built_in = _reached(vars(builtins), [p for p in used.paths if p[0] not in space])
+        if not in_library:  # a library's function finds its variables in the library
+            home, used = self._globals(space), reads(code)
+            variables = _reached(space, used.dotted_names)
+            not_global = [dotted for dotted in used.dotted_names if dotted[0] not in space]
+            built_in = _reached(vars(builtins), not_global)
             _refuse_hidden_reads(function, variables)
             for statement in used.imports:
                 imports |= self._imported(statement, space)
@@ -339,17 +358,20 @@ class _Writer(pickle._Pickler):
         }
         if issubclass(kind, BaseException) and not members:
             return rebuild.error_class, (kind.__module__, kind.__name__, kind.__bases__)
+        # `body` is needed to make the class. The other members come later, and may refer to it.
         body = {"__module__": kind.__module__, "__qualname__": kind.__qualname__}
-        body |= {name: members.pop(name) for name in ("__slots__",) if name in members}
+        if "__slots__" in members:
+            body["__slots__"] = members.pop("__slots__")
         if typing.Generic in kind.__bases__:
             body["__orig_bases__"] = members.pop("__orig_bases__")
         if issubclass(kind, enum.Enum):
             body |= {name: member.value for name, member in kind.__members__.items()}
-            body |= {name: members[name] for name in ("__init__",) if name in members}
+            if "__init__" in members:
+                body["__init__"] = members["__init__"]
             members = {
                 name: member
                 for name, member in members.items()
-                if name not in (*body, "__new__") and not (name[0] == name[-1] == "_" != name[1:2])
+                if name not in body and not _is_reserved_by_enum(name)
             }
         arguments = type(kind), kind.__name__, kind.__bases__, body
         return _filled(rebuild.new_class, arguments, members)
@@ -365,7 +387,7 @@ class _Writer(pickle._Pickler):
             decorator = numba.jit
             options = dict(sorted(helper.targetoptions.items())) | {"locals": helper.locals}
         self.helpers += 1
-        key = _Outside(("helper", self.helpers))
+        key = _PersistentId(("helper", self.helpers))
         return rebuild.jitted, (key, decorator, dispatcher.py_func, signatures, options)
 
 
@@ -376,18 +398,20 @@ def snapshot(thing: Any, to_compile: bool = False) -> Snapshot:
     used as in `module.name`. Code `to_compile` cannot write to the arrays that it holds.
     """
     try:
-        imported = len(sys.modules)
-        writer = first = _Writer(to_compile)
-        first.dump(thing)
-        shared = {} if to_compile else first.memory.shared()
-        if shared or len(sys.modules) != imported:  # an import adds to a package already written
+        modules_before = len(sys.modules)
+        writer = _Writer(to_compile)
+        writer.dump(thing)
+        # Only now is it known which arrays overlap. And an import on the way may have added to a
+        # package that was already written. Either takes a second pass.
+        shared = {} if to_compile else writer.memory.shared()
+        if shared or len(sys.modules) != modules_before:
             writer = _Writer(to_compile)
             writer.shared = shared
             writer.dump(thing)
         content = writer.stream.getvalue()
-        editions = sorted({edition(name) for name in writer.libraries | {"builtins"}})
-        digest = hashlib.sha256(repr(editions).encode() + content).hexdigest()
-        taken = Snapshot(digest, content, writer.places)
+        releases = sorted({release(name) for name in writer.libraries | {"builtins"}})
+        digest = hashlib.sha256(repr(releases).encode() + content).hexdigest()
+        taken = Snapshot(digest, content, writer.locations)
         taken.load()  # fail here rather than on a worker
     except Exception as error:
         raise CaptureError(str(error) or type(error).__name__) from error

@@ -171,7 +171,8 @@ class _Converter:
         plain = _plain(function)
         plain.__defaults__ = self.convert(plain.__defaults__ or None)
         compiled = self._note(original, checked(plain, **options))
-        self._variables(plain.__globals__, [path[0] for path in reads(plain.__code__).paths])
+        used = [dotted[0] for dotted in reads(plain.__code__).dotted_names]
+        self._variables(plain.__globals__, used)
         for cell in plain.__closure__ or ():
             cell.cell_contents = self.convert(cell.cell_contents)
         return compiled

@@ -51,7 +51,7 @@ def is_library_module(module: ModuleType) -> bool:
 
 
 @functools.cache
-def edition(name: str) -> str:
+def release(name: str) -> str:
     """What tells one release of a library's module from another."""
     package = name.partition(".")[0]
     if package in sys.stdlib_module_names:

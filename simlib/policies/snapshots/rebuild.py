@@ -28,7 +28,7 @@ def module(name: str, *, stand_ins: StandIns) -> ModuleType:
     """An empty module that is not in `sys.modules`, and imports from the snapshot."""
     copied: dict[Any, Any] = {}
 
-    def bring(
+    def import_from_snapshot(
         name: str, globals: Any = None, locals: Any = None, fromlist: Any = (), level: int = 0
     ) -> Any:
         key = name, tuple(fromlist) if fromlist else None, level
@@ -40,7 +40,8 @@ def module(name: str, *, stand_ins: StandIns) -> ModuleType:
         return copied[key]
 
     made = ModuleType(name)
-    vars(made).update({"__builtins__": vars(builtins) | {"__import__": bring}, IMPORTS: copied})
+    vars(made)["__builtins__"] = vars(builtins) | {"__import__": import_from_snapshot}
+    vars(made)[IMPORTS] = copied
     return made
 
 
@@ -111,11 +112,15 @@ def numba_type(text: str) -> Any:
 def jitted(
     key: Any, decorator: Any, python: FunctionType, signatures: list[Any], options: dict[str, Any]
 ) -> Any:
-    """A helper under `numba.jit` or `numba.vectorize`."""
+    """A helper under `numba.jit` or `numba.vectorize`.
+
+    `key` is a tuple under which copies share it, or "fresh", or "python" to leave it uncompiled.
+    """
     if key == "python" and decorator is numba.jit and not signatures:
         return python
     if key in _JITTED:
         return _JITTED[key]
     python.__module__ = None  # type: ignore[assignment]  # or numba would import it
-    made = decorator(*[signatures] if signatures else [], **options)(python)
+    decorate = decorator(signatures, **options) if signatures else decorator(**options)
+    made = decorate(python)
     return _JITTED.setdefault(key, made) if isinstance(key, tuple) else made

@@ -13,7 +13,7 @@ import pandas as pd
 from numpy.lib.array_utils import byte_bounds
 from numpy.typing import NDArray
 
-Stretch = tuple[int, bytearray]  # an address, and a copy of the memory from there on
+Buffer = tuple[int, bytearray]  # an address, and a copy of the memory from there on
 
 
 class Memory:
@@ -21,7 +21,7 @@ class Memory:
 
     def __init__(self) -> None:
         self.arrays: dict[int, NDArray[Any]] = {}
-        self.rigid: set[int] = set()  # those whose owners cannot be rebuilt as views
+        self.not_views: set[int] = set()  # those whose owners cannot be rebuilt as views
         self.spaces: dict[int, Any] = {}  # the dicts that hold objects' attributes
         self.mentions = Counter[int]()  # of each dict
 
@@ -40,7 +40,7 @@ class Memory:
             if isinstance(each, np.ndarray) and each.nbytes:
                 self.arrays[id(each)] = each
                 if type(thing) is not np.ndarray or each.dtype.hasobject:
-                    self.rigid.add(id(each))
+                    self.not_views.add(id(each))
 
     def _groups(self) -> Iterable[tuple[int, int, list[NDArray[Any]]]]:
         """The arrays whose addresses overlap, after the bounds of those addresses."""
@@ -53,16 +53,16 @@ class Memory:
             groups[-1][2].append(each)
         return groups
 
-    def shared(self) -> dict[tuple[int, int], Stretch]:
-        """A copy of each stretch of shared memory, by the bounds of the arrays that lie in it."""
+    def shared(self) -> dict[tuple[int, int], Buffer]:
+        """A copy of each block of shared memory, by the bounds of the arrays that lie in it."""
         if any(self.mentions[space] > 1 for space in self.spaces):
             raise TypeError("an object's attributes and a dict share memory")
-        stretches: dict[tuple[int, int], Stretch] = {}
+        buffers: dict[tuple[int, int], Buffer] = {}
         for low, high, group in self._groups():
-            if any(id(each) in self.rigid for each in group):
+            if any(id(each) in self.not_views for each in group):
                 if any(itertools.starmap(np.shares_memory, itertools.combinations(group, 2))):
                     raise TypeError("objects that are not plain arrays of numbers share memory")
             elif len(group) > 1 or group[0].nbytes > high - low:  # one may overlap itself
-                stretch = low, bytearray(ctypes.string_at(low, high - low))
-                stretches |= dict.fromkeys(map(byte_bounds, group), stretch)
-        return stretches
+                buffer = low, bytearray(ctypes.string_at(low, high - low))
+                buffers |= dict.fromkeys(map(byte_bounds, group), buffer)
+        return buffers
