@@ -2,6 +2,7 @@
 
 import doctest
 import graphlib
+import importlib.metadata
 import inspect
 import os
 import re
@@ -15,11 +16,12 @@ import nbformat
 import pytest
 import yaml
 from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
 
 import simlib as sl
 from simlib import claims, cli
 from simlib.kernels.weights import weights_page
-from tests.helpers import ROOT, imports_of
+from tests.helpers import ROOT, imports_of, third_party_imports
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 REQUIRED = PROJECT["dependencies"] + [
@@ -72,6 +74,17 @@ def test_every_way_to_import_is_seen(source):
     assert list(imports_of(source)) == ["simlib.plots"]
 
 
+def test_every_package_that_we_import_is_declared():
+    declared = {canonicalize_name(Requirement(each).name) for each in REQUIRED}
+    providers = importlib.metadata.packages_distributions()
+    missing = [
+        package
+        for package in sorted(third_party_imports())
+        if declared.isdisjoint(map(canonicalize_name, providers.get(package, [package])))
+    ]
+    assert missing == []
+
+
 def test_conda_and_the_lock_are_in_step_with_pyproject():
     *conda, pip = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
     listed = {*conda, *pip["pip"]} - {"pip", "make", "-e ."}
@@ -106,6 +119,10 @@ def test_every_export_is_in_the_api_page():
     assert [name for name in sl.__all__ if name not in (ROOT / "docs" / "api.md").read_text()] == []
 
 
+def parameters_of(thing):
+    return [] if thing is sl.SimlibWarning else list(inspect.signature(thing).parameters)
+
+
 def sections(docstring):
     """A numpydoc docstring's text under each of its headings."""
     _, *parts = re.split(r"^(\w[\w ]*)\n-{3,}\n", docstring, flags=re.M)
@@ -118,8 +135,7 @@ def test_an_export_documents_its_parameters_its_result_and_an_example(thing):
     # An entry is a line of names, perhaps with a type, and an indented description.
     entries = re.findall(r"^(\S[^:\n]*).*\n +\S", found.get("Parameters", ""), re.M)
     described = [name.strip("* ") for entry in entries for name in entry.split(",")]
-    taken = [] if thing is sl.SimlibWarning else inspect.signature(thing).parameters
-    assert sorted(described) == sorted(taken)
+    assert sorted(described) == sorted(parameters_of(thing))
     assert inspect.isclass(thing) or found.get("Returns", "").strip()
     examples = doctest.DocTestParser().get_examples(found.get("Examples", ""))
     assert any(each.want and doctest.SKIP not in each.options for each in examples)

@@ -1,7 +1,9 @@
 """The site of `make site`, built once and read in Chromium with other hosts blocked."""
 
 import csv
+import doctest
 import functools
+import inspect
 import os
 import re
 import subprocess
@@ -19,6 +21,7 @@ from simlib.plots import style
 from simlib.runs import Run
 from tests.helpers import ROOT
 from tests.test_explorer import find_chromium
+from tests.test_project import EXPORTS, parameters_of
 
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 PHONE = {"width": 360, "height": 740}  # a little narrower than most
@@ -201,6 +204,25 @@ def test_the_reference_has_every_export_and_every_method_of_a_run(site, pages):
     wanted = [f"simlib.{name}" for name in [*sl.__all__, "frames.run_frames", "lemmas"]]
     wanted += [f"simlib.runs.Run.{name}" for name in dir(Run) if not name.startswith("_")]
     assert [name for name in wanted if not {name, f"module-{name}"} & entries] == []
+
+
+@pytest.mark.parametrize("thing", EXPORTS, ids=lambda thing: thing.__name__)
+def test_the_reference_shows_parameters_returns_and_examples(site, pages, thing):
+    name = f"{'simlib' if thing.__name__ in sl.__all__ else thing.__module__}.{thing.__name__}"
+    entry = pages[site / "docs/site/reference.html"].find(id=name).find_next_sibling("dd")
+    fields = {
+        title.text.rstrip(":"): title.find_next_sibling("dd")
+        for title in entry.select(":scope > dl.field-list > dt")
+    }
+    if parameters := parameters_of(thing):
+        shown = [each.text.strip("*") for each in fields["Parameters"].select("p > strong")]
+        assert set(parameters) <= set(shown)
+    assert inspect.isclass(thing) or fields["Returns"].text.strip()
+    typed = "".join(each.text for each in entry.select(".doctest pre"))
+    for example in doctest.DocTestParser().get_examples(thing.__doc__):
+        lines = re.sub(r" *# doctest:.*", "", example.source + example.want).splitlines()
+        assert [line for line in lines if line not in typed] == []
+    assert not re.search(r"\\[*|_]|\*\*\w+\*\*|:param |code-block|^-{3,}$", entry.text, re.M)
 
 
 def search(tab, query):

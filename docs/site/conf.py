@@ -36,6 +36,8 @@ nb_merge_streams = True
 
 default_role = "literal"
 napoleon_google_docstring = False  # docstrings follow numpydoc
+napoleon_use_rtype = False  # the type stands beside what is returned, as a parameter's does
+napoleon_custom_sections = [("Attributes", "params_style")]  # a list, not entries of their own
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"  # spelled out, the aliases bury the arguments
 toc_object_entries_show_parents = "hide"

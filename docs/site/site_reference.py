@@ -18,6 +18,7 @@ RESULTS = [
 ]
 MEMBERS = "\n   :members:\n   :undoc-members:"
 INHERITED = "\n   :inherited-members: object, dict, tuple, int, float, BaseException"
+LISTS = ("Parameters", "Attributes", "Returns", "Yields", "Raises")  # their prose is indented
 
 
 def _heading(title: str, line: str = "-") -> str:
@@ -28,6 +29,12 @@ def _modules(names: list[str]) -> Iterator[str]:
     for name in dict.fromkeys(names):  # a module may be both exported and listed
         yield _heading(name)
         yield f".. automodule:: {name}{MEMBERS}"
+
+
+def _without_fields(kind: type) -> str:
+    """A dataclass's fields are described as its parameters, so they need no bare entries."""
+    fields = ", ".join(getattr(kind, "__dataclass_fields__", ()))
+    return f"\n   :exclude-members: {fields}" if fields else ""
 
 
 def entries(overview: str) -> Iterator[str]:
@@ -42,7 +49,7 @@ def entries(overview: str) -> Iterator[str]:
     yield _heading("Classes")
     for name, each in exports.items():
         if inspect.isclass(each):
-            yield f".. autoclass:: {name}{MEMBERS}{INHERITED}"
+            yield f".. autoclass:: {name}{MEMBERS}{INHERITED}{_without_fields(each)}"
     yield _heading("Results")
     for name in RESULTS:
         yield f".. autoclass:: {name}(){MEMBERS}{INHERITED}"
@@ -59,19 +66,29 @@ def add_entries(app: Sphinx, page: str, source: list[str]) -> None:
 def as_plain_text(
     app: Sphinx, kind: str, name: str, thing: Any, options: Any, lines: list[str]
 ) -> None:
-    """In a docstring only backticks and examples are markup: x* and |S| are formulas."""
+    """In a docstring only backticks, sections and examples are markup: x* and |S| are formulas."""
     if kind == "data" and inspect.getdoc(type(thing)) == "\n".join(lines).strip():
         lines[:] = [f"`{' '.join(repr(thing).split())}`"]  # its value, not its type's docstring
         return
     if lines and lines[0].startswith("Alias for field number"):  # a named tuple's filler
         lines.clear()
-    paragraphs = "\n".join(lines).split("\n\n")
-    for place, text in enumerate(paragraphs):
-        if text.startswith(" "):
-            paragraphs[place] = f".. code-block:: none\n\n{text}"
-        elif not text.startswith(">>>"):
-            paragraphs[place] = re.sub(r"(`[^`]+`)(\w?)|[*|\\]|_\b", _escaped, text)
-    lines[:] = "\n\n".join(paragraphs).split("\n")
+    lines[:] = "\n\n".join(_paragraphs("\n".join(lines))).split("\n")
+
+
+def _paragraphs(docstring: str) -> Iterator[str]:
+    """Prose is escaped. Examples, and what is indented beyond the prose, are shown as typed."""
+    margin, previous = "", ""
+    for text in docstring.split("\n\n"):
+        if heading := re.match(r"(.+)\n-{3,}$", text, re.M):
+            margin = "    " if heading[1] in LISTS else ""
+        if not text.startswith(f"{margin} "):
+            prose, prompt, example = text.partition(">>> ")
+            yield re.sub(r"(`[^`]+`)(\w?)|[*|\\]|_\b", _escaped, prose) + prompt + example
+        elif previous.endswith("::"):
+            yield text
+        else:
+            yield f"{margin}.. code-block:: none\n\n{text}"
+        previous = text
 
 
 def _escaped(found: re.Match[str]) -> str:
@@ -81,4 +98,4 @@ def _escaped(found: re.Match[str]) -> str:
 
 def setup(app: Sphinx) -> None:
     app.connect("source-read", add_entries)
-    app.connect("autodoc-process-docstring", as_plain_text)
+    app.connect("autodoc-process-docstring", as_plain_text, priority=400)  # before napoleon
