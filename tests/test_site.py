@@ -222,7 +222,7 @@ def test_the_reference_shows_parameters_returns_and_examples(site, pages, thing)
     for example in doctest.DocTestParser().get_examples(thing.__doc__):
         lines = re.sub(r" *# doctest:.*", "", example.source + example.want).splitlines()
         assert [line for line in lines if line not in typed] == []
-    assert not re.search(r"\\[*|_]|\*\*\w+\*\*|:param |code-block|^-{3,}$", entry.text, re.M)
+    assert not re.search(r"\\[*|_]|\*\*\w+\*\*|:param |code-block| -- |^-{3,}$", entry.text, re.M)
 
 
 def search(tab, query):

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
+from docutils import nodes
 from sphinx.application import Sphinx
 
 import simlib
@@ -96,6 +97,15 @@ def _escaped(found: re.Match[str]) -> str:
     return f"\\{found[0]}" if code is None else code + (suffix and f"\\ {suffix}")
 
 
+def typeset_dashes(app: Sphinx, tree: nodes.document, page: str) -> None:
+    """Sphinx puts -- before a parameter's description, and counts on smartquotes, which are off."""
+    for field in tree.findall(nodes.field_body):
+        for text in list(field.findall(nodes.Text)):
+            if " -- " in text:
+                text.parent.replace(text, nodes.Text(text.replace(" -- ", " – ")))
+
+
 def setup(app: Sphinx) -> None:
     app.connect("source-read", add_entries)
+    app.connect("doctree-resolved", typeset_dashes)
     app.connect("autodoc-process-docstring", as_plain_text, priority=400)  # before napoleon
