@@ -96,8 +96,9 @@ def _ratio(top: BySegment, bottom: BySegment) -> tuple[float, float]:
     return value, math.sqrt(squares * count / (count - 1)) / float(bottom.sum())
 
 
-def _width(top: BySegment, seen: int) -> tuple[float, str]:
-    # A few episodes say little about their own spread, so they get few degrees of freedom.
+def _multiplier(top: BySegment, seen: int) -> tuple[float, str]:
+    """The standard errors on each side of an interval from `seen` episodes, and its status."""
+    # A few episodes say little about their own variance, so they get few degrees of freedom.
     enough = seen >= min(ENOUGH_EPISODES, len(top))
     return student(min(len(top) - 1, 2 * seen + 1)), OK if enough else FEW_EPISODES
 
@@ -110,8 +111,8 @@ def mean(top: BySegment, bottom: BySegment) -> Estimate:
     if not seen:
         return Estimate(0.0, 0.0, math.inf, status=FEW_EPISODES)
     value, error = _ratio(top, bottom)
-    width, status = _width(top, min(seen, int(np.count_nonzero(bottom))))
-    factor = math.exp(min(width * error / value, 700))
+    multiplier, status = _multiplier(top, min(seen, int(np.count_nonzero(bottom))))
+    factor = math.exp(min(multiplier * error / value, 700))
     return Estimate(value, value / factor, value * factor, error, status, seen)
 
 
@@ -119,7 +120,7 @@ def proportion(hits: BySegment, trials: BySegment, clump: float) -> Estimate:
     """A probability, with its interval on a logit scale.
 
     `clump` is how many hits tend to come together. It is used only when there are no hits, or
-    no misses, and the segments therefore show no spread.
+    no misses, and the segments therefore do not vary.
     """
     if not trials.any():
         return Estimate(math.nan, 0.0, 1.0, status=FEW_EPISODES)
@@ -127,12 +128,14 @@ def proportion(hits: BySegment, trials: BySegment, clump: float) -> Estimate:
     unseen = min(1.0, ZERO_COUNT_BOUND * clump / float(trials.sum()))
     if not seen:
         return Estimate(0.0, 0.0, unseen, status=NO_VIOLATION)
+    _, status = _multiplier(hits, seen)
     if not missed:
-        return Estimate(1.0, 1 - unseen, 1.0, status=_width(hits, seen)[1], episodes=seen)
+        return Estimate(1.0, 1 - unseen, 1.0, status=status, episodes=seen)
     value, error = _ratio(hits, trials)
-    half = _width(hits, min(seen, missed))[0] * error / (value * (1 - value))
+    multiplier, _ = _multiplier(hits, min(seen, missed))
+    half = multiplier * error / (value * (1 - value))
     low, high = special.expit(special.logit(value) + np.array([-half, half])).tolist()
-    return Estimate(value, min(low, value), max(high, value), error, _width(hits, seen)[1], seen)
+    return Estimate(value, min(low, value), max(high, value), error, status, seen)
 
 
 def independent_segments(congestion: BySegment, slots: BySegment, relaxation: float) -> int:

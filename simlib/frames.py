@@ -46,8 +46,10 @@ def _sizes(n: int, batch: int, h: int, f: Oldest, greedy: bool) -> FrameSizes:
     per_queue = batch * h
     if not greedy:
         return FrameSizes(n, h, per_queue, n - per_queue, 0)
-    leftover = math.isqrt(per_queue**2 * n - 1) + 1
-    oldest = leftover if f is None else f(n) if callable(f) else f
+    leftover = math.isqrt(per_queue**2 * n - 1) + 1  # ceil(H √n), with no rounding
+    if f is None:
+        f = leftover
+    oldest = f(n) if callable(f) else f
     return FrameSizes(n, h, per_queue, n - leftover, math.ceil(checks.positive("f(n)", oldest)))
 
 
@@ -70,7 +72,9 @@ def frame_sizes(
     `f` is a number or a function of n. By default it is ceil(H √n), the least that empties the
     L-frame at every success. If the sizes are infeasible, the error says what n would do.
     """
-    n, batch, h = (checks.integer(*each, 1) for each in (("n", n), ("batch", batch), ("h", h)))
+    n = checks.integer("n", n, 1)
+    batch = checks.integer("batch", batch, 1)
+    h = checks.integer("h", h, 1)
     sizes = _sizes(n, batch, h, f, greedy)
     flaw = _flaw(sizes, rate)
     if flaw is None:
@@ -101,11 +105,12 @@ def _greedy(owners: Counts, connected: Connected) -> np.ndarray:
     Sets of servers are the bits of an integer: for one slot, that is quicker than the engine.
     """
     rows = np.packbits(connected[: owners.max(initial=0) + 1], axis=1)[owners]
-    links = map(int.from_bytes, rows.view(f"V{rows.shape[1]}").ravel().tolist())
-    free, sent = (1 << 8 * rows.shape[1]) - 1, np.ones(len(owners), bool)
+    width = rows.shape[1]  # in bytes
+    links = map(int.from_bytes, rows.view(f"V{width}").ravel().tolist())  # an integer a packet
+    free, sent = (1 << (8 * width)) - 1, np.ones(len(owners), bool)
     for place, linked in enumerate(links):
         if usable := linked & free:
-            free ^= 1 << usable.bit_length() - 1  # the first server is the highest bit
+            free ^= 1 << (usable.bit_length() - 1)  # the first server is the highest bit
         else:
             sent[place] = False
     return sent
@@ -157,14 +162,11 @@ def run_frames(
 ) -> FrameRun:
     """Run "g-fbs" or "fbs" from empty, on the path that `sample_path` gives for this seed."""
     checks.instance("scenario", scenario, Scenario)
-    name = (
-        policy.lower().replace("_", "-").replace("gfbs", "g-fbs")
-        if isinstance(policy, str)
-        else policy
-    )
-    greedy = checks.choice("policy", name, ("g-fbs", "fbs")) == "g-fbs"
+    if isinstance(policy, str):
+        policy = policy.lower().replace("_", "-").replace("gfbs", "g-fbs")
+    greedy = checks.choice("policy", policy, ("g-fbs", "fbs")) == "g-fbs"
     if scenario.top_rate > 1 or scenario.drop:
-        raise ValueError(f"{name} is defined for ON-OFF links with no drops, as in the paper")
+        raise ValueError(f"{policy} is defined for ON-OFF links with no drops, as in the paper")
     n = scenario.users
     if scenario.servers != n:
         raise ValueError(f"frames need as many servers as users, got {scenario.servers} and {n}")

@@ -83,28 +83,8 @@ def decision_times(
         for implementation, times in (("kernel", kernels), (library, readable)):
             mean = estimates.mean(times[place], np.ones(len(times[place])))
             ratio = estimates.mean(times[place], times[0])
-            rows.append(
-                (
-                    name,
-                    implementation,
-                    mean.value,
-                    mean.low,
-                    mean.high,
-                    ratio.value,
-                    ratio.low,
-                    ratio.high,
-                )
-            )
-    columns = [
-        "policy",
-        "implementation",
-        "value",
-        "low",
-        "high",
-        "ratio",
-        "ratio_low",
-        "ratio_high",
-    ]
-    return pd.DataFrame(rows, columns=columns).assign(
-        users=scenario.users, servers=scenario.servers, seed=1
-    )
+            row: dict[str, object] = {"policy": name, "implementation": implementation}
+            row |= {"value": mean.value, "low": mean.low, "high": mean.high}
+            row |= {"ratio": ratio.value, "ratio_low": ratio.low, "ratio_high": ratio.high}
+            rows.append(row)
+    return pd.DataFrame(rows).assign(users=scenario.users, servers=scenario.servers, seed=1)

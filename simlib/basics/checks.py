@@ -56,24 +56,26 @@ def show(value: Any) -> str:
     return reprlib.repr(value)
 
 
+def _require_number(value: Any, message: str) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(message)
+
+
 def integer(name: str, value: Any, low: int = 0, high: float = math.inf) -> int:
     """A whole number in [low, high]; 1e7 and numpy integers count."""
     allowed = f"from {low:,} to {high:,}" if high < math.inf else f"of at least {low:,}"
     message = f"{name} must be a whole number {allowed}, got {show(value)}"
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(message)
-    number: Any = value
-    if not low <= number <= high or number == math.inf or number != int(number):
+    _require_number(value, message)
+    if not low <= value <= high or value == math.inf or value != int(value):
         raise ValueError(message)
-    return int(number)
+    return int(value)
 
 
 def positive(name: str, value: Any, high: float = math.inf) -> float:
     """A real number in (0, high]."""
     allowed = f"above 0 and at most {high:g}" if high < math.inf else "above 0"
     message = f"{name} must be a number {allowed}, got {show(value)}"
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(message)
+    _require_number(value, message)
     if not 0 < float(value) <= high:
         raise ValueError(message)
     return float(value)
@@ -83,8 +85,7 @@ def real(name: str, value: Any, low: float = -math.inf) -> float:
     """A finite number of at least `low`."""
     allowed = f" of at least {low:g}" if low > -math.inf else ""
     message = f"{name} must be a finite number{allowed}, got {show(value)}"
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(message)
+    _require_number(value, message)
     if not math.isfinite(value) or float(value) < low:
         raise ValueError(message)
     return float(value)

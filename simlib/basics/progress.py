@@ -74,4 +74,5 @@ def progress_bar(
             with lock:
                 bars.pop().close()  # and dropped here, since its finaliser would swallow a Ctrl-C
     if shown == "lines" and sys.stderr and (took := time.monotonic() - began) >= _DELAY:
-        sys.stderr.write(f"{name}{': ' * bool(name)}{count:,} {unit} in {took:.0f} s\n")
+        prefix = f"{name}: " if name else ""
+        sys.stderr.write(f"{prefix}{count:,} {unit} in {took:.0f} s\n")

@@ -217,8 +217,10 @@ def follow(scenario: Scenario, policy: PolicyLike, slots: int, seed: int = 0) ->
     parts = []
     for block in blocks:
         max_delay, assignments = downlink.run(block, record=True)
-        cells = (np.arange(len(max_delay))[:, None] * users + assignments)[assignments >= 0]
-        packets = downlink.carried[assignments >= 0] if downlink.weights else None
+        busy = assignments >= 0
+        # Each busy server's place in a flat slots x users table.
+        cells = (np.arange(len(max_delay))[:, None] * users + assignments)[busy]
+        packets = downlink.carried[busy] if downlink.weights else None
         served = np.bincount(cells, packets, len(max_delay) * users).astype(np.int32)
         parts.append((max_delay, assignments, served.reshape(-1, users)))
     max_delay, assignments, served = map(np.concatenate, zip(*parts, strict=True))

@@ -20,10 +20,11 @@ _GRID = 128
 def _copies(scenario: Scenario, users: Sequence[int] = ()) -> list[tuple[Law, int]]:
     """Each law with the number of chains that follow it: those of `users`, if they have any."""
     found: list[tuple[Law, int]] = []
-    for (laws, kind), each in (scenario.arrival_laws, 1), (scenario.link_laws, scenario.servers):
+    sides = (scenario.arrival_laws, 1), (scenario.link_laws, scenario.servers)
+    for (laws, kind), per_user in sides:
         if laws:
             own = np.bincount(kind[list(users)], minlength=len(laws))
-            found += zip(laws, np.where(own, own, np.bincount(kind)) * each, strict=True)
+            found += zip(laws, np.where(own, own, np.bincount(kind)) * per_user, strict=True)
     return found
 
 
@@ -45,12 +46,13 @@ def longest_memory(scenario: Scenario) -> float:
 
 @functools.lru_cache(maxsize=2**15)
 def _crossings(law: Law, link: bool) -> tuple[Floats, Floats]:
-    """For the levels that matter: how often a slot the value rises past each, and the share of time
-    on its rarer side. They are the median, and for a link every lower level too."""
-    levels = np.unique(law.values[law.shares > 0])
-    median = np.searchsorted([law.shares @ (law.values <= each) for each in levels], 0.5)
-    last = min(int(median), len(levels) - 2)
-    under = law.values <= levels[0 if link else max(last, 0) : last + 1, None]
+    """For the thresholds that matter: how often a slot the value rises past each, and the share of
+    time on its rarer side. They are the median, and for a link every lower value too."""
+    thresholds = np.unique(law.values[law.shares > 0])
+    median = np.searchsorted([law.shares @ (law.values <= each) for each in thresholds], 0.5)
+    last = min(int(median), len(thresholds) - 2)
+    first = 0 if link else max(last, 0)
+    under = law.values <= thresholds[first : last + 1, None]
     below, above = under @ law.shares, ~under @ law.shares
     if len(law.transition) == 1:
         return below * above, np.minimum(below, above)
@@ -72,21 +74,23 @@ class _Surplus(NamedTuple):
 
     values: Floats
     shares: Floats
-    relief: Floats
+    fall_rate: Floats
 
     def plus(self, other: "_Surplus") -> "_Surplus":
+        """The law of the sum of the two, with values that are close merged on a grid."""
         values = np.add.outer(self.values, other.values).ravel()
         shares = np.outer(self.shares, other.shares).ravel()
-        relief = np.add.outer(self.relief, other.relief).ravel()
+        fall_rate = np.add.outer(self.fall_rate, other.fall_rate).ravel()
         cells = ((values - values.min()) * (_GRID / (np.ptp(values) or 1))).round().astype(int)
         total, *sums = (
-            np.bincount(cells, each) for each in (shares, shares * values, shares * relief)
+            np.bincount(cells, each) for each in (shares, shares * values, shares * fall_rate)
         )
         kept = total > 1e-30
         weight = total[kept].astype(float)
         return _Surplus(sums[0][kept] / weight, weight, sums[1][kept] / weight)
 
     def times(self, count: int) -> "_Surplus":
+        """The law of the sum of `count` independent copies."""
         if count == 1:
             return self
         half = self.times(count // 2)
@@ -103,16 +107,17 @@ def _surplus(law: Law, sign: int) -> _Surplus:
 def _best_link(laws: list[Law], counts: Sequence[int]) -> _Surplus:
     """Minus the best rate that a server has to any of these users."""
     rates = np.unique(np.concatenate([law.values for law in laws]))
-    below, relief = np.ones(len(rates)), np.zeros(len(rates))
+    below, fall_rate = np.ones(len(rates)), np.zeros(len(rates))
     for law, count in zip(laws, counts, strict=True):
         under = law.values <= rates[:, None]
         share = under @ law.shares
         rising = ((under * law.shares) @ law.square * ~under).sum(axis=1)
-        below, relief = below * share**count, relief + count * rising / np.maximum(share, 1e-300)
+        below = below * share**count
+        fall_rate = fall_rate + count * rising / np.maximum(share, 1e-300)
     shares = np.diff(below, prepend=0)
     if max(law.memory for law in laws) < SLOW:
         return _Surplus(np.array([-rates @ shares]), np.ones(1), np.zeros(1))
-    return _Surplus(-rates, shares, relief)
+    return _Surplus(-rates, shares, fall_rate)
 
 
 class Overloads(NamedTuple):
@@ -133,9 +138,9 @@ def _overloads(sources: list[tuple[Law, int]], link: _Surplus, scenario: Scenari
         demand += count * mean
         noise += count * float(law.shares @ (law.values - mean) ** 2) * (law.memory < SLOW)
     # Near balance a queue grows by diffusion, which counts as a little more surplus.
-    surplus = total.values + np.sqrt((noise + capacity / 4) * total.relief) / 2
-    over = (surplus > 0) & (total.relief > 0) & (demand > 0)
-    surplus, length = surplus[over], 1 / total.relief[over]
+    surplus = total.values + np.sqrt((noise + capacity / 4) * total.fall_rate) / 2
+    over = (surplus > 0) & (total.fall_rate > 0) & (demand > 0)
+    surplus, length = surplus[over], 1 / total.fall_rate[over]
     lasting = length * (2 + surplus / max(capacity - demand, 1e-9))  # it builds, then it drains
     delay, height = length * surplus / np.minimum(demand + surplus, capacity or 1), surplus * length
     if scenario.always_drops:

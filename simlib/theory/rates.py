@@ -48,9 +48,11 @@ class Rate(float):
     @property
     def event(self) -> str:
         """What decides the rate: "overload", "outage", "burst" or "burst, then outage"."""
-        if self.t is None:
-            return "outage" if self.c else "overload" if self == 0 else "none"
-        return "burst, then outage" if self.c else "burst"
+        if self.t is not None:
+            return "burst, then outage" if self.c else "burst"
+        if self.c:
+            return "outage"
+        return "overload" if self == 0 else "none"
 
 
 def users_alike(arrivals: Arrivals) -> bool:
@@ -90,7 +92,9 @@ def outage_rate(q: float) -> float:
 def _most_active(chain: Chains, t: ArrayLike) -> Floats:
     """The most active slots that a window can hold."""
     t = np.asarray(t, float)
-    return t * 0 if chain.enter[0] == 0 else np.ceil(t / 2) if chain.stay[0] == 0 else t
+    if chain.enter[0] == 0:  # it never starts
+        return np.zeros_like(t)
+    return np.ceil(t / 2) if chain.stay[0] == 0 else t
 
 
 def _window_rates(chain: Chains, batch: int, t: ArrayLike, x: ArrayLike) -> Floats:

@@ -38,10 +38,11 @@ class Bottleneck(NamedTuple):
 
 
 def _prefixes(scenario: Scenario, rates: Floats) -> tuple[NDArray[np.int64], Floats, Floats]:
+    """The users, neediest first, and the demand and the capacity of each prefix of them."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        reach = np.abs(np.log1p(-scenario.on_probabilities))
-        order = np.lexsort((-rates, -np.where(rates > 0, rates / reach, -1)))
-    capacity = -scenario.servers * np.expm1(-reach[order].cumsum())
+        outage_rates = np.abs(np.log1p(-scenario.on_probabilities))  # -log(1 - q_i)
+        order = np.lexsort((-rates, -np.where(rates > 0, rates / outage_rates, -1)))
+    capacity = -scenario.servers * np.expm1(-outage_rates[order].cumsum())
     if isinstance(scenario.channels, Trace):  # recorded users need not be independent
         links = scenario.channels.values
         if scenario.top_rate > 1:
@@ -123,7 +124,7 @@ def overload(scenario: Scenario) -> str | None:
     )
 
 
-def _stretch(chains: Chains) -> Floats:
+def _variance_inflation(chains: Chains) -> Floats:
     """How much correlation in time multiplies the variance of a long sum."""
     return (1 + chains.memory) / (1 - chains.memory)
 
@@ -133,8 +134,8 @@ def _arrival_noise(scenario: Scenario) -> tuple[Floats, float]:
     if scenario.bursts:
         sending = scenario.bursts.chains(scenario.users)
         squares = scenario.bursts.batches(scenario.users).astype(float) ** 2
-        stretch = _stretch(sending)
-        return squares * sending.active * (1 - sending.active) * stretch, float(stretch.max())
+        inflation = _variance_inflation(sending)
+        return squares * sending.active * (1 - sending.active) * inflation, float(inflation.max())
     laws, kind = scenario.arrival_laws
     memory = max(getattr(law, "period", law.memory) for law in laws)
     return np.array([law.noise for law in laws])[kind], memory
@@ -142,7 +143,7 @@ def _arrival_noise(scenario: Scenario) -> tuple[Floats, float]:
 
 def _link_memory(scenario: Scenario) -> float:
     if scenario.on_off:
-        return float(_stretch(scenario.on_off.chains(scenario.users)).max())
+        return float(_variance_inflation(scenario.on_off.chains(scenario.users)).max())
     return max(law.memory for law in scenario.link_laws[0])
 
 
@@ -160,16 +161,16 @@ def relaxation_time(scenario: Scenario) -> float:
     It is variance / drift², the time scale of a queue in heavy traffic, plus the sources' memory.
     """
     memory, rates = source_memory(scenario), scenario.arrival_rates
-    own, stretch = _arrival_noise(scenario)[0], _link_memory(scenario)
+    own, inflation = _arrival_noise(scenario)[0], _link_memory(scenario)
     if _weighted(scenario):
         rows = [
-            (weights @ rates, capacity, weights**2 @ own + variance * stretch)
+            (weights @ rates, capacity, weights**2 @ own + variance * inflation)
             for weights, capacity, variance in weighings(scenario, rates)
         ]
         demand, capacity, noise = np.array(rows).T
     else:
         order, demand, capacity = _prefixes(scenario, rates)
-        noise = own[order].cumsum() + capacity * (1 - capacity / scenario.servers) * stretch
+        noise = own[order].cumsum() + capacity * (1 - capacity / scenario.servers) * inflation
     with np.errstate(divide="ignore", invalid="ignore"):
         times = np.where((demand > 0) & (noise > 0), noise / (capacity - demand) ** 2, 0)
         if scenario.drop:  # the backlog is then at most `room`, which drift or noise must cross

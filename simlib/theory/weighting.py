@@ -29,32 +29,36 @@ class _Groups:
 
     def __init__(self, scenario: Scenario, demands: Floats) -> None:
         laws, kind = scenario.link_laws
-        alike, self.owner, self.counts = np.unique(
-            kind + 1j * demands, return_inverse=True, return_counts=True
+        pairs = kind + 1j * demands  # as complex numbers, which `unique` sorts faster than rows
+        alike, self.group_of_user, self.counts = np.unique(
+            pairs, return_inverse=True, return_counts=True
         )
         self.demands, self.servers = alike.imag * self.counts, scenario.servers
-        rates, drops, means = [], [], []
+        rates, log_steps, means = [], [], []
         for place, count in zip(alike.real.astype(int), self.counts, strict=True):
             order = np.argsort(-laws[place].values)
             below = laws[place].shares[order][::-1].cumsum()[::-1]
             # log P(no member has this rate or more) - log P(none has more)
-            drops.append(count * np.diff(np.log(np.append(below, 0).clip(1e-300))))
+            log_steps.append(count * np.diff(np.log(np.append(below, 0).clip(1e-300))))
             rates.append(laws[place].values[order])
             means.append(laws[place].shares @ laws[place].values)
         self.group = np.repeat(np.arange(len(rates)), list(map(len, rates)))
-        self.rates, self.drops, self.means = *map(np.concatenate, (rates, drops)), np.array(means)
+        self.rates, self.log_steps = np.concatenate(rates), np.concatenate(log_steps)
+        self.means = np.array(means)
 
     def weigh(self, weights: Floats) -> tuple[Weighing, Floats]:
         """What the best policy for these weights earns, and how it serves each group."""
         worth = weights[self.group] * self.rates
         order = np.argsort(-worth, kind="stable")
-        best = -np.diff(np.exp(self.drops[order].cumsum()), prepend=1)
+        best = -np.diff(np.exp(self.log_steps[order].cumsum()), prepend=1)
         mean = float(best @ worth[order])
         variance = float(best @ (worth[order] - mean) ** 2)
         served = (
             np.bincount(self.group[order], best * self.rates[order]).astype(float) * self.servers
         )
-        return Weighing(weights[self.owner], self.servers * mean, self.servers * variance), served
+        return Weighing(
+            weights[self.group_of_user], self.servers * mean, self.servers * variance
+        ), served
 
 
 def weighings(scenario: Scenario, demands: Floats) -> Iterator[Weighing]:
