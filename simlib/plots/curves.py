@@ -114,8 +114,8 @@ def measure(
             raise ValueError("table has no ratios: pass baseline= to sweep")
         sides = {side: table[f"ratio_{side}"] for side in ("low", "high", "status")}
         table = table.assign(value=table["ratio"], **sides)
-    worded = not pd.api.types.is_numeric_dtype(table[x])
-    if worded:  # the policies stand side by side, with no lines between the words
+    categorical = not pd.api.types.is_numeric_dtype(table[x])
+    if categorical:  # the policies stand side by side, with no lines between the words
         places, words = pd.factorize(table[x].astype(str))
         turns, policies = pd.factorize(table["policy"])
         table = table.assign(**{x: places + 0.7 * ((turns + 0.5) / len(policies) - 0.5)})
@@ -127,7 +127,7 @@ def measure(
     names = list(table["policy"].unique())
     for order, policy in enumerate(names):
         style = look(policy, names) | {"zorder": 3 - order / 100}
-        style |= {"linestyle": "none"} if worded else {}
+        style |= {"linestyle": "none"} if categorical else {}
         rows = table[table["policy"] == policy].sort_values(x)
         _curve(ax, rows, x, label(policy, complexity), style)
     tilted(ax, table, x)
@@ -190,14 +190,8 @@ def timing(ax: Axes, table: pd.DataFrame) -> None:
         )
         note.set_bbox({"color": "white", "pad": 0, "lw": 0})  # the LTE line may pass behind it
     ax.axvline(1000, color="black", linewidth=1)
-    ax.annotate(
-        "LTE slot, 1 ms",
-        (1000, 1),
-        (4, -11),
-        ("data", "axes fraction"),
-        "offset points",
-        fontsize=8.5,
-    )
+    at_top = ("data", "axes fraction")
+    ax.annotate("LTE slot, 1 ms", (1000, 1), (4, -11), at_top, "offset points", fontsize=8.5)
     ax.set_yticks(range(len(names)), [label(name) for name in names])
     ax.set(xscale="log", xlabel="time per decision (µs)", ylim=(len(names) - 0.5, -1))
     ax.margins(x=0.1)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -16,20 +17,20 @@ from simlib.plots.style import GREY, figure, look
 
 _GAP = 2.6  # between the queues' heads and the servers
 _PACKET = 0.55
+_OFF_LINK: dict[str, Any] = {"color": "#aaaaaa", "dashes": (4, 3)}
 
 
 def _heights(count: int, tallest: int) -> np.ndarray:
     return -(np.arange(count) + (tallest - count) / 2)
 
 
-def _links(ax: Axes, connected: np.ndarray, left: np.ndarray, right: np.ndarray, off: bool) -> None:
+def _links(
+    ax: Axes, connected: np.ndarray, left: np.ndarray, right: np.ndarray, with_off_links: bool
+) -> None:
+    on_style = {"color": GREY if with_off_links else "#c4c4c4"}
     for (user, server), on in np.ndenumerate(connected):
-        if on or off:
-            style = (
-                {"color": GREY if off else "#c4c4c4"}
-                if on
-                else {"color": "#aaaaaa", "dashes": (4, 3)}
-            )
+        if on or with_off_links:
+            style = on_style if on else _OFF_LINK
             ax.plot([0, _GAP], [left[user], right[server]], linewidth=1, zorder=1, **style)
 
 
@@ -48,7 +49,7 @@ def system() -> Figure:
     """The paper's Figure 1: n queues and n servers, joined by links that are ON or OFF."""
     drawn, ax = figure(size=(6.4, 3.9))
     heights, names = np.array([0, -1, -2.8]), ("1", "2", "n")
-    _links(ax, np.array([[1, 1, 0], [0, 1, 1], [1, 0, 1]]), heights, heights, off=True)
+    _links(ax, np.array([[1, 1, 0], [0, 1, 1], [1, 0, 1]]), heights, heights, with_off_links=True)
     for height, name, packets in zip(heights, names, (3, 1, 2), strict=True):
         ax.plot([-2.4, 0, 0, -2.4], height + np.array([0.25, 0.25, -0.25, -0.25]), color="black")
         for place in range(packets):
@@ -61,7 +62,7 @@ def system() -> Figure:
         ax.text(x, -1.9, "⋮", ha="center", va="center", fontsize=16)
         ax.text(x, 0.55, title, ha="center")
     ax.plot([], [], color=GREY, label="ON, with probability $q$")
-    ax.plot([], [], color="#aaaaaa", dashes=(4, 3), label="OFF, with probability $1-q$")
+    ax.plot([], [], label="OFF, with probability $1-q$", **_OFF_LINK)
     ax.legend(loc="lower center", ncols=2, frameon=False, fontsize=10)
     ax.set(xlim=(-3.8, 4), ylim=(-3.8, 0.9), aspect="equal")
     ax.axis("off")
@@ -79,29 +80,26 @@ def slot(
     """One slot, after the first `done` servers (by default all). Packets show their delay;
     those being sent are coloured, and a server that sends nothing is grey."""
     connected, colour = np.asarray(connected, bool), look(policy)["color"]
+    tint = colour + "66"  # 40% opaque
     users, servers = connected.shape
     chosen = list(assignment)[:done]
     left, right = (_heights(count, max(users, servers)) for count in (users, servers))
-    _links(ax, connected, left, right, off=False)
+    _links(ax, connected, left, right, with_off_links=False)
     longest = max(map(len, delays))
     for user, queue in enumerate(delays):
         for place, delay in enumerate(queue):
-            _packet(
-                ax,
-                place,
-                left[user],
-                str(delay),
-                colour + "66" if place < chosen.count(user) else "white",
-            )
+            fill = tint if place < chosen.count(user) else "white"
+            _packet(ax, place, left[user], str(delay), fill)
         ax.text(-longest * _PACKET - 0.15, left[user], f"$Q_{{{user}}}$", ha="right", va="center")
     for server in range(servers):
-        taken = chosen[server] if server < len(chosen) else None
-        if taken is not None and taken >= 0:
+        if server >= len(chosen):  # its turn has not come
+            fill = "white"
+        elif chosen[server] < 0:
+            fill = "#bbbbbb"
+        else:
+            fill, ends = tint, [left[chosen[server]], right[server]]
             width = 3.2 if done == server + 1 else 1.8
-            ax.plot(
-                [0, _GAP], [left[taken], right[server]], color=colour, linewidth=width, zorder=2
-            )
-        fill = "white" if taken is None else colour + "66" if taken >= 0 else "#bbbbbb"
+            ax.plot([0, _GAP], ends, color=colour, linewidth=width, zorder=2)
         _server(ax, right[server], f"$S_{{{server}}}$", fill)
     ax.set(xlim=(-longest * _PACKET - 0.8, _GAP + 0.8), ylim=(0.5 - max(users, servers), 0.5))
     ax.set_aspect("equal")
@@ -133,13 +131,8 @@ def frames(ax: Axes, run: FrameRun, slots: range) -> None:
             boxes.append(Rectangle((t - 0.4, top - size), 0.8, size, facecolor=fill))
             if size:
                 ax.text(t, top - size / 2, str(size), ha="center", va="center", fontsize=9)
-        ax.annotate(
-            "✓" if run.success[t] else "✗",
-            (t, sum(sizes)),
-            (0, 2),
-            textcoords="offset points",
-            ha="center",
-        )
+        outcome = "✓" if run.success[t] else "✗"
+        ax.annotate(outcome, (t, sum(sizes)), (0, 2), textcoords="offset points", ha="center")
     colours = [box.get_facecolor() for box in boxes]
     stacks = PatchCollection(boxes, facecolors=colours, edgecolors=GREY, linewidths=0.6)
     stacks.sticky_edges.y.append(0)

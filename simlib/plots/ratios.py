@@ -24,6 +24,7 @@ def ratios(ax: Axes | None, table: pd.DataFrame) -> Axes:
     ax.axvline(1, zorder=1.5, **BACKDROP)
     shown = (table["ratio"].gt(0) & np.isfinite(table["ratio"])).to_numpy()
     sound = (table["ratio_status"] == OK).to_numpy()
+    note: dict[str, Any] = {"transform": ax.get_yaxis_transform(), "va": "center", "size": 8}
     for turn, name in enumerate(names):
         style: dict[str, Any] = look(name, names) | {"linestyle": "none"}
         heights = cells + 0.7 * ((turn + 0.5) / len(names) - 0.5)
@@ -33,12 +34,7 @@ def ratios(ax: Axes | None, table: pd.DataFrame) -> Axes:
             ax.plot(rows["ratio"], y, label=text, alpha=alpha, **style)
             ax.hlines(y, rows["ratio_low"], rows["ratio_high"], color=style["color"], alpha=alpha)
         for y in heights[own & ~shown]:
-            place: dict[str, Any] = {
-                "transform": ax.get_yaxis_transform(),
-                "va": "center",
-                "size": 8,
-            }
-            ax.text(0.01, y, "too few events for a ratio", color=style["color"], **place)
+            ax.text(0.01, y, "too few events for a ratio", color=style["color"], **note)
     if (shown & ~sound).any():
         key(ax, "pale: interval not sound", marker="o", markerfacecolor="none", alpha=0.4)
     ends = np.log10(ax.get_xlim())

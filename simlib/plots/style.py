@@ -16,25 +16,21 @@ from simlib.plots import house
 from simlib.policies import TABLE
 
 # Okabe and Ito's colours, then Paul Tol's muted set: both are safe for colour-blind readers.
-_COLOURS: tuple[str, ...] = (
-    "#0072B2",
-    "#D55E00",
-    "#009E73",
-    "#CC79A7",
-    "#E69F00",
-    "#56B4E9",
-    "#882255",
+_COLOURS = (
+    *("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#882255"),
+    *("#44AA99", "#999933", "#332288", "#AA4499", "#117733", "#CC6677", "#661100"),
+    *("#999999", "#6699CC", "#66A61E", "#BB8866", "#E41A1C", "#1B7837", "#7570B3"),
 )
-_COLOURS += ("#44AA99", "#999933", "#332288", "#AA4499", "#117733", "#CC6677")
-_COLOURS += ("#661100", "#999999", "#6699CC", "#66A61E", "#BB8866", "#E41A1C", "#1B7837", "#7570B3")
 # Markers differ in size and are hollow or thin, so that curves which coincide all stay visible.
-_MARKERS: tuple[tuple[Any, float], ...] = (("o", 4.5), ("s", 8.5), ("x", 6), ("^", 6.5))
-_MARKERS += (("D", 5.5), ("v", 6.5), ("+", 9))
-_MARKERS += (("p", 8), ("<", 6.5), (">", 6.5), ("h", 7), ("P", 6.5), ("d", 6.5))
-_MARKERS += (("H", 7), ("3", 9), ("4", 9), ((4, 1, 0), 9), ((6, 2, 0), 8))
-_MARKERS += (((5, 1, 0), 9), ((3, 1, 0), 9), ((8, 1, 0), 9))
+_MARKERS: tuple[tuple[Any, float], ...] = (
+    *(("o", 4.5), ("s", 8.5), ("x", 6), ("^", 6.5), ("D", 5.5), ("v", 6.5), ("+", 9)),
+    *(("p", 8), ("<", 6.5), (">", 6.5), ("h", 7), ("P", 6.5), ("d", 6.5), ("H", 7)),
+    *(("3", 9), ("4", 9), ((4, 1, 0), 9), ((6, 2, 0), 8)),
+    *(((5, 1, 0), 9), ((3, 1, 0), 9), ((8, 1, 0), 9)),
+)
 _OWN_MARKERS = ("*", "X", "1", "8", "2")
 _DASHES = ("-", (0, (5, 3)), (0, (1, 2)), (0, (6, 2, 1, 2)))
+# A policy's place here picks its look, so the order is that of the figures.
 _KNOWN = {policy.name: policy.label for policy in TABLE[:11]} | {"g-fbs": "G-FBS", "fbs": "FBS"}
 _KNOWN |= {policy.name: policy.label for policy in TABLE[11:]}
 
@@ -56,9 +52,10 @@ def look(name: str, among: Iterable[str] = ()) -> dict[str, Any]:
         place = list(_KNOWN).index(name)
         colour, (marker, size) = _COLOURS[place % len(_COLOURS)], _MARKERS[place % len(_MARKERS)]
     else:
-        place = [each for each in dict.fromkeys([*among, name]) if each not in _KNOWN].index(name)
+        own = [each for each in dict.fromkeys([*among, name]) if each not in _KNOWN]
+        place = own.index(name)
         colour = house.OWN_COLOURS[place % 5]
-        marker, size = _OWN_MARKERS[(place + place // 5) % 5], 8
+        marker, size = _OWN_MARKERS[(place + place // 5) % 5], 8  # 25 distinct pairs
     shape = {
         "marker": marker,
         "markersize": size,
