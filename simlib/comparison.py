@@ -26,8 +26,6 @@ from simlib.rare.points import Point, RareEstimate
 from simlib.rare.splitting import obstacle
 from simlib.rare.violation import RARE_MEASURES, checked_point, rare_estimates
 from simlib.runs import Run, columns, labelled_scenarios
-from simlib.runs.arguments import Users
-from simlib.runs.measures import MEASURES
 from simlib.sweeps import paired_runs
 from simlib.sweeps.stored import Resources
 from simlib.sweeps.tables import Question, Row, questions, ratio_columns

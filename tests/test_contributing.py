@@ -17,7 +17,7 @@ from simlib.model import Law, Traffic
 from tests.helpers import ROOT
 
 # For the copy's tests. An edit to the weights would otherwise compile every kernel that they use.
-ENVIRONMENT = {"NUMBA_DISABLE_JIT": "0"}
+ENVIRONMENT = {"NUMBA_DISABLE_JIT": "1"}
 TOO_MANY = 2**CELL_BITS + 1
 
 

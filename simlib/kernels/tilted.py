@@ -36,7 +36,7 @@ def _tilted_law(
 
 @inline
 def _digits(enter: Any, stay: Any, place: int, was: Any) -> Any:
-    """For each lane, this digit of its chance of being active; place 0 is the units."""
+    """For each chain, this digit of its chance of being active; place 0 is the units."""
     shift = np.uint64(PLACES - 1 - place)
     return (~was & (ZERO - (enter >> shift & ONE))) | (was & (ZERO - (stay >> shift & ONE)))
 
@@ -58,7 +58,7 @@ def _draw_alike(rng: Any, law: Floats, members: Any, word: int, draws: Words, ou
                     on |= settled & _digits(enter, stay, place + index, was)
                     undecided ^= settled
                 place += WIDTH
-        else:  # a lane on its own takes all its digits from one word
+        else:  # a chain on its own takes all its digits from one word
             if t % WIDTH == 0:
                 draw, rng = next_draw(rng)
                 store(draws, 0, draw)
@@ -69,12 +69,12 @@ def _draw_alike(rng: Any, law: Floats, members: Any, word: int, draws: Words, ou
 
 @inline
 def _setting(
-    chains: Floats, factors: Floats, spans: Counts, stop: int, path: int, lane: int
+    chains: Floats, factors: Floats, spans: Counts, stop: int, path: int, chain: int
 ) -> Any:
-    lanes = factors.shape[2]
-    edges = stop - (spans[0, path] + lane) // lanes, stop - (spans[1, path] + lane) // lanes, stop
-    both = factors[0, path, lane], factors[1, path, lane]
-    return chains[0, path, lane], chains[1, path, lane], both, edges
+    width = factors.shape[2]
+    edges = stop - (spans[0, path] + chain) // width, stop - (spans[1, path] + chain) // width, stop
+    both = factors[0, path, chain], factors[1, path, chain]
+    return chains[0, path, chain], chains[1, path, chain], both, edges
 
 
 @kernel
@@ -90,23 +90,25 @@ def draw_tilted(
 ) -> None:
     """Draw whole stationary paths, each weighted by a factor for every active slot of a window.
 
-    `chains` is (stay, enter, active) x paths x lanes. A path's window is the last `spans[0]`
-    (slot, lane) cells before slot `stop`, in reading order. The last `spans[1]` of them take
-    `factors[1]`, and the others `factors[0]` (paths x lanes). Lane j becomes bit j of `out`, which
+    `chains` is (stay, enter, active) x paths x chains. A path's window is the last `spans[0]`
+    (slot, chain) pairs before slot `stop`, in reading order. The last `spans[1]` of them take
+    `factors[1]`, and the others `factors[0]` (paths x chains). Chain j becomes bit j of `out`, which
     is paths x slots x words and starts at zero.
     """
-    _, paths, lanes = factors.shape
-    rng, known = resume(state), (-1.0, -1.0, (-1.0, -1.0), (-1, -1, -1))
+    _, paths, width = factors.shape
+    rng, previous = resume(state), (-1.0, -1.0, (-1.0, -1.0), (-1, -1, -1))
     for path in range(paths):
         members = ZERO
-        for lane in range(lanes + 1):
-            setting = _setting(chains, factors, spans, stop, path, lane) if lane < lanes else known
-            if members and (setting != known or lane % 64 == 0 or lane == lanes):
-                rng = _draw_alike(rng, law, members, (lane - 1) >> 6, draws, out[path])
+        for chain in range(width + 1):
+            setting = (
+                _setting(chains, factors, spans, stop, path, chain) if chain < width else previous
+            )
+            if members and (setting != previous or chain % 64 == 0 or chain == width):
+                rng = _draw_alike(rng, law, members, (chain - 1) >> 6, draws, out[path])
                 members = ZERO
-            if setting != known:
-                known, active = setting, chains[2, path, lane]
+            if setting != previous:
+                previous, active = setting, chains[2, path, chain]
                 odds = _tilted_law(law, setting[0], setting[1], setting[2], setting[3])
                 law[0, 0] = active * odds / (active * odds + (1 - active))
-            members |= bit(lane)
+            members |= bit(chain)
     suspend(state, rng)

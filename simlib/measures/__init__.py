@@ -12,8 +12,8 @@ import numpy as np
 
 from simlib.estimates import FEW_EPISODES, Estimate, student
 from simlib.kernels.deadlines import BATCHES, PACKETS
+from simlib.measures.totals import Fraction, SegmentTotals, at_least
 from simlib.model import Floats
-from simlib.runs.totals import Fraction, SegmentTotals, at_least
 
 
 class Measure(NamedTuple):

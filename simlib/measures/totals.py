@@ -4,12 +4,11 @@ from functools import cached_property
 
 import numpy as np
 
-from simlib import measures
 from simlib.engine.counters import SEGMENTS, Counters, Histogram
 from simlib.estimates import BySegment
 from simlib.kernels.deadlines import PACKETS
+from simlib.measures.arguments import with_deadlines
 from simlib.model import Floats, Scenario
-from simlib.runs.arguments import with_deadlines
 
 Fraction = tuple[BySegment, BySegment]  # each segment's numerator and denominator
 

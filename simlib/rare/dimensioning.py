@@ -23,8 +23,6 @@ from simlib.policies import Policy, PolicyLike, resolve
 from simlib.rare.estimator import UNVERIFIED
 from simlib.rare.points import Point
 from simlib.rare.violation import RARE_MEASURES, checked_point, rare_estimates
-from simlib.runs.arguments import with_deadlines
-from simlib.runs.measures import MEASURES
 from simlib.sweeps import simulate
 from simlib.sweeps.stored import Resources
 from simlib.theory.floor import violation_floor

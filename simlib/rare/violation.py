@@ -24,7 +24,6 @@ from simlib.rare.estimator import UNVERIFIED
 from simlib.rare.points import Point, RareEstimate
 from simlib.rare.splitting import obstacle
 from simlib.runs import checked_thresholds, labelled_scenarios
-from simlib.runs.arguments import Users, with_deadlines
 from simlib.sweeps.stored import Finished, Recipe, Resources, load_or_compute
 from simlib.sweeps.tables import first_columns
 from simlib.sweeps.workers import Task, lasting_workers, run_tasks

@@ -1,8 +1,8 @@
 """The results of simulating one policy in one scenario, and the checks on them.
 
-`totals` arranges the engine's counters by segment, `measures` makes each measure's sums from them,
-and `diagnostics` says whether an interval can be believed. `Run` joins the three. The package may
-import `estimates`, the engine and the layers before it, but not `sweeps`, `rare` or `plots`.
+`Run` gives each of the `simlib.measures` its interval, `diagnostics` says whether that can be
+believed, and `display` shows a run in a notebook. The package may import `plots`, `measures`, the
+engine and the layers before it, but not `sweeps` or `rare`.
 """
 
 from simlib.measures.arguments import checked_thresholds, labelled_scenarios

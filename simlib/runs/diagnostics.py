@@ -12,8 +12,8 @@ from simlib.engine.counters import SEGMENTS, Counters
 from simlib.engine.pieces import Totals, settling_slots
 from simlib.estimates import FEW_EPISODES, NO_STEADY_STATE, NO_VIOLATION, BySegment, Estimate
 from simlib.kernels.deadlines import PACKETS
+from simlib.measures.totals import departures, summed
 from simlib.model import NO_DEADLINE, Floats, Scenario
-from simlib.runs.totals import departures, summed
 from simlib.theory import mixing
 from simlib.theory.region import overload, relaxation_time, source_memory, urgent_overload
 

@@ -16,14 +16,13 @@ from simlib.engine.counters import BIN_STARTS, SEGMENTS
 from simlib.engine.pieces import Totals
 from simlib.estimates import FEW_EPISODES, NO_STEADY_STATE, NO_VIOLATION, Estimate
 from simlib.kernels.backlog import EXACT_DELAYS
+from simlib.measures import MEASURES
 from simlib.measures.arguments import Users, checked_thresholds, selected, with_deadlines
-from simlib.measures.totals import SegmentTotals, at_least
+from simlib.measures.totals import Fraction, SegmentTotals, at_least
 from simlib.model import NO_DEADLINE, Scenario
 from simlib.policies import Policy
 from simlib.runs.diagnostics import Diagnostics, with_unseen
 from simlib.runs.display import Displayed
-from simlib.runs.measures import MEASURES
-from simlib.runs.totals import Fraction, SegmentTotals, at_least
 
 
 def columns(estimate: Estimate) -> dict[str, Any]:

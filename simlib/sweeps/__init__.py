@@ -18,10 +18,10 @@ from simlib.basics.progress import progress_bar
 from simlib.cache import Folder, packed, unpacked
 from simlib.engine.counters import Counters
 from simlib.engine.pieces import Piece, Totals, plan, run_piece
+from simlib.measures.arguments import Users
 from simlib.model import Scenario
 from simlib.policies import Policies, Policy, PolicyLike, resolve, resolve_all
 from simlib.runs import Run, checked_thresholds, labelled_scenarios
-from simlib.runs.arguments import Users
 from simlib.runs.display import Displayed
 from simlib.sweeps.stored import Finished, Recipe, Resources, load_or_compute
 from simlib.sweeps.tables import baseline_name, questions, rows_of
@@ -169,6 +169,7 @@ def simulate(
     )
 
 
+@interrupts.interruptible
 def sweep(
     scenarios: Scenario | Iterable[Scenario],
     policies: Policies,

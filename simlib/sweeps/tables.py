@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 from simlib.basics import checks
 from simlib.estimates import Estimate
 from simlib.kernels.backlog import EXACT_DELAYS
+from simlib.measures import MEASURES
+from simlib.measures.arguments import Users, selected, with_deadlines
 from simlib.model import Scenario
 from simlib.policies import Policy, PolicyLike, resolve
 from simlib.runs import Run, columns
-from simlib.runs.arguments import Users, selected, with_deadlines
-from simlib.runs.measures import MEASURES
 
 Row = dict[str, Any]
 

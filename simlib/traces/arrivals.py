@@ -246,6 +246,7 @@ def empty_counts(latest: Log, shape: tuple[int, int], slot: float) -> NDArray[np
     return np.zeros(shape, np.int64)
 
 
+@interrupts.interruptible
 def read_arrivals(
     source: Source | Iterable[Source],
     slot: float,
