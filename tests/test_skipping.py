@@ -45,6 +45,14 @@ def not_a_number(a, b, links):
     return total
 
 
+def of_other_types(a, b, links):
+    total, flags, small, ratios = 0, a > 0, (b - 2).astype(np.int8), a / b
+    for user in range(len(a)):
+        if flags[user] and small[user] <= 0 and ratios[user] != 1.0 and ratios[user] > 1:
+            total = total * 3 % 1009 + user
+    return total
+
+
 def changes_what_it_tests(a, b, links):
     left = a.copy()
     for user in range(len(a)):
@@ -115,7 +123,7 @@ def reuses_the_index(a, b, links):
     return total
 
 
-SKIPPING = [length_first, link_first, with_continue_and_break, not_a_number]
+SKIPPING = [length_first, link_first, with_continue_and_break, not_a_number, of_other_types]
 OTHERS = [
     changes_what_it_tests,
     changes_it_by_another_name,

@@ -44,7 +44,8 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, kind, _VECTOR if kind == _LANES else _DOUBLES)
 
 
-def _broadcast(builder: Any, value: Any, vector: Any) -> Any:
+def broadcast(builder: Any, value: Any, vector: Any) -> Any:
+    """A vector with this value in every lane."""
     if value.type == vector:
         return value
     single = builder.insert_element(vector(None), value, ir.IntType(32)(0))
@@ -57,9 +58,7 @@ def _define(symbol: Callable[..., Any], instruction: str, kind: Any = _LANES) ->
     @intrinsic(symbol)
     def apply(typing: Any, left: Any, right: Any) -> Any:
         def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            return getattr(builder, instruction)(
-                args[0], _broadcast(builder, args[1], args[0].type)
-            )
+            return getattr(builder, instruction)(args[0], broadcast(builder, args[1], args[0].type))
 
         number = types.int64 if kind == _LANES else types.float64
         return kind(kind, kind if right == kind else number), build
@@ -204,7 +203,7 @@ def with_rival(typing: Any, best: Any, weight: Any, rate: Any, user: Any) -> Any
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         held = cgutils.unpack_tuple(builder, args[0])
-        rival = args[1], args[2], _broadcast(builder, args[3], _DOUBLES)
+        rival = args[1], args[2], broadcast(builder, args[3], _DOUBLES)
         compare = builder.fcmp_ordered
         ahead = builder.and_(
             compare(">", rival[0], held[0]), compare(">", rival[1], _DOUBLES(None))

@@ -90,9 +90,9 @@ def draw_tilted(
 ) -> None:
     """Draw whole stationary paths, each weighted by a factor for every active slot of a window.
 
-    `chains` is (stay, enter, active) x paths x chains. A path's window is the last `spans[0]`
+    `chains` is (stay, enter, active) x paths x width. A path's window is the last `spans[0]`
     (slot, chain) pairs before slot `stop`, in reading order. The last `spans[1]` of them take
-    `factors[1]`, and the others `factors[0]` (paths x chains). Chain j becomes bit j of `out`, which
+    `factors[1]`, and the others `factors[0]` (paths x width). Chain j becomes bit j of `out`, which
     is paths x slots x words and starts at zero.
     """
     _, paths, width = factors.shape

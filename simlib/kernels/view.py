@@ -94,10 +94,10 @@ def _delay(queues: Any, user: Any, place: Any) -> Any:
         raise NoSuchPacketError
     at, last = signed(log.head[who]), signed(log.tail[who])
     ahead = signed(log.packets[at])
-    if which < ahead:
-        return log.now - log.slot[at]
-    if which >= log.length[who] - log.packets[last]:
-        return log.now - log.slot[last]
+    between = max(log.length[who] - ahead - log.packets[last], 0)  # packets in neither end batch
+    # One test, which nearly always holds, is cheaper than two that are hard to predict.
+    if np.uint64(which - ahead) >= np.uint64(between):
+        return log.now - log.slot[at if which < ahead else last]
     at = signed(log.behind[at])
     if 0 < log.cursors[2 * who + 1] <= which:
         at, ahead = log.cursors[2 * who], log.cursors[2 * who + 1]

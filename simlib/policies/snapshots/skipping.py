@@ -14,73 +14,98 @@ import operator
 from typing import Any, NamedTuple
 
 import numpy as np
+from llvmlite import ir as llvm
 from numba import types
-from numba.core import analysis, ir, ir_utils
+from numba.core import analysis, cgutils, ir, ir_utils
 from numba.core.compiler_machinery import FunctionPass, register_pass
-from numba.extending import overload, register_jitable
+from numba.extending import intrinsic, register_jitable
 
 from simlib.kernels.bits import ONE, ZERO, lowest
+from simlib.kernels.simd import broadcast
 
-_EVERY = ~ZERO
-_COMPARISONS = operator.lt, operator.le, operator.gt, operator.ge, operator.eq, operator.ne
+_EVERY, _LARGEST = ~ZERO, 2**63 - 1
+_COMPARISONS = {
+    operator.lt: "<",
+    operator.le: "<=",
+    operator.gt: ">",
+    operator.ge: ">=",
+    operator.eq: "==",
+    operator.ne: "!=",
+}
 _HARMLESS_CALLS = bool, int, float, abs, len, min, max
 _INLINED: Any = {"_nrt": False, "forceinline": True, "boundscheck": False}
+_WORD: Any = llvm.IntType(64)
 
 
-def _entry(operand: Any, index: int) -> Any:
-    """An operand's value in one turn. It is a number, or an array in a tuple of its own."""
+def _is_plain(operand: Any, numbers: tuple[Any, ...]) -> bool:
+    """Whether an operand is one of these numbers, or a contiguous array of them in a tuple."""
+    if isinstance(operand, types.UniTuple) and len(operand) == 1:
+        array: Any = operand.dtype
+        return (
+            isinstance(array, types.Array)
+            and (array.ndim, array.layout) == (1, "C")
+            and array.dtype in numbers
+        )
+    return types.unliteral(operand) in numbers
 
 
-@overload(_entry, jit_options=_INLINED, strict=False)
-def _entry_for(operand: Any, index: Any) -> Any:
-    if isinstance(operand, types.BaseTuple):
-        return lambda operand, index: operand[0][np.uint64(index)]
-    return lambda operand, index: operand
+def _side_by_side(context: Any, builder: Any, kind: Any, value: Any, first: Any, wide: Any) -> Any:
+    """An operand's values in the 64 turns from `first` on, and a bit for each turn that has one."""
+    vector = llvm.VectorType(context.get_value_type(wide), 64)
+    if not isinstance(kind, types.UniTuple):
+        return broadcast(builder, context.cast(builder, value, kind, wide), vector), _WORD(-1)
+    array = context.make_array(kind.dtype)(context, builder, builder.extract_value(value, 0))
+    present = context.compile_internal(
+        builder, _first_bits, types.uint64(types.int64), [builder.sub(array.nitems, first)]
+    )
+    stored = llvm.VectorType(context.get_data_type(kind.dtype.dtype), 64)
+    arguments = [
+        builder.bitcast(builder.gep(array.data, [first]), stored.as_pointer()),
+        cgutils.int32_t(1),  # the alignment
+        builder.bitcast(present, llvm.VectorType(cgutils.bool_t, 64)),
+        stored(None),
+    ]
+    signature = llvm.FunctionType(stored, [each.type for each in arguments])
+    name = f"llvm.masked.load.v64{stored.element.intrinsic_name}.p0"
+    loaded = builder.call(
+        cgutils.get_or_insert_function(builder.module, signature, name), arguments
+    )
+    return loaded if stored == vector else builder.sext(loaded, vector), present
 
 
-def _has(operand: Any, count: int) -> Any:
-    """Whether an operand has a value in each of the first `count` turns."""
+def _first_bits(count: int) -> Any:
+    return _EVERY >> np.uint64(64 - min(count, 64)) if count > 0 else ZERO
 
 
-@overload(_has, jit_options=_INLINED, strict=False)
-def _has_for(operand: Any, count: Any) -> Any:
-    if isinstance(operand, types.BaseTuple):
-        return lambda operand, count: count <= len(operand[0])
-    return lambda operand, count: True
+@intrinsic
+def _passing(typing: Any, tests: Any, first: Any) -> Any:
+    """A bit for each of the 64 turns from `first` on that may pass the `tests`."""
 
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        passing = _WORD(-1)
+        for test, values in zip(tests, cgutils.unpack_tuple(builder, args[0]), strict=True):
+            _, *operands, wanted = cgutils.unpack_tuple(builder, values)
+            # An integer against a float is left to the loop, which checks that it is exact.
+            if all(_is_plain(kind, (*types.signed_domain, types.boolean)) for kind in test[1:3]):
+                wide, compare = types.int64, builder.icmp_signed
+            elif all(_is_plain(kind, (types.float64,)) for kind in test[1:3]):
+                is_unequal = test[0].typing_key is operator.ne  # which alone holds for a NaN
+                wide = types.float64
+                compare = builder.fcmp_unordered if is_unequal else builder.fcmp_ordered
+            else:
+                continue
+            (left, has_left), (right, has_right) = (
+                _side_by_side(context, builder, kind, value, args[1], wide)
+                for kind, value in zip(test[1:3], operands, strict=True)
+            )
+            holds = builder.bitcast(compare(_COMPARISONS[test[0].typing_key], left, right), _WORD)
+            passes = builder.select(wanted, holds, builder.not_(holds))
+            # A turn past an array's end is taken, so that the loop raises its IndexError.
+            absent = builder.not_(builder.and_(has_left, has_right))
+            passing = builder.and_(passing, builder.or_(passes, absent))
+        return passing
 
-def _number_type(operand: Any) -> Any:
-    """The type of an operand's values, unless they cannot be read side by side."""
-    if isinstance(operand, types.BaseTuple) and len(operand) == 1:
-        array = operand.types[0]  # type: ignore[attr-defined]
-        side_by_side = isinstance(array, types.Array) and (array.ndim, array.layout) == (1, "C")
-        return array.dtype if side_by_side else None
-    return operand
-
-
-def _passing(tests: Any, first: int, count: int) -> Any:
-    """A bit for each of `count` turns that may pass the `tests`, which are a linked list."""
-
-
-@overload(_passing, jit_options=_INLINED, strict=False)
-def _passing_for(tests: Any, first: Any, count: Any) -> Any:
-    def passing(tests: Any, first: Any, count: Any) -> Any:
-        compare, left, right, wanted, rest = tests
-        if not (_has(left, first + count) and _has(right, first + count)):
-            return _EVERY  # so that the loop itself meets the bad index, and raises
-        found = ZERO
-        for place in range(count):
-            answer = compare(_entry(left, first + place), _entry(right, first + place))
-            found |= np.uint64(answer) << np.uint64(place)
-        return (found if wanted else ~found) & _passing(rest, first, count)
-
-    if tests == types.none:
-        return lambda tests, first, count: _EVERY
-    # An integer against a float is left to the loop, which checks that it is exact.
-    for family in (types.Integer, types.Float):
-        if all(isinstance(_number_type(each), family | types.Boolean) for each in tests[1:3]):
-            return passing
-    return lambda tests, first, count: _passing(tests[4], first, count)
+    return types.uint64(tests, types.int64), build
 
 
 @register_jitable(**_INLINED)
@@ -92,8 +117,10 @@ def _next_turn(turn: Any, stop: Any, tests: Any) -> Any:
         count = min(np.int64(stop) - first, 64)
         if count <= 0:
             return first, False, first, pending
-        pending = _passing(tests, first, count) & (_EVERY >> np.uint64(64 - count))
-    return first + lowest(pending), True, first, pending & (pending - ONE)
+        pending = _passing(tests, first) & (_EVERY >> np.uint64(64 - count))
+    # Knowing that it is not negative, LLVM drops the code for indices that count from the end.
+    index = (first + lowest(pending)) & _LARGEST
+    return index, True, first, pending & (pending - ONE)
 
 
 _BEFORE_THE_FIRST = 0, False, -64, ZERO
@@ -245,12 +272,12 @@ class _Loop:
             self.known[each.target.name] = self._meaning(each.value)
         if not (leading := self._leading_tests()):
             return
-        tests, place = self._constant(None), step.loc
+        tests, place = [], step.loc
         for (compare, *sides), wanted in leading:
             operands = [self._tuple(*side) if isinstance(side, _Entry) else side for side in sides]
-            tests = self._tuple(self._constant(compare), *operands, self._constant(wanted), tests)
+            tests.append(self._tuple(self._constant(compare), *operands, self._constant(wanted)))
         turn = self._constant(_BEFORE_THE_FIRST)
-        arguments = turn, self._hoist(stop), tests
+        arguments = turn, self._hoist(stop), self._tuple(*tests)
         step.target, step.value = (
             turn,
             ir.Expr.call(self._constant(_next_turn), arguments, (), place),
