@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from simlib.engine.downlink import Downlink
-from simlib.kernels.backlog import END, FIRST, NOW, Counts, add_ages, bin_starts
+from simlib.kernels.backlog import END, FIRST, NOW, Counts, add_ages, bin_starts, count_values
 from simlib.kernels.deadlines import PACKETS
 from simlib.kernels.greedy import BUSY
 from simlib.kernels.serve import Block
@@ -106,12 +106,10 @@ class Recorder:
     def run(self, block: Block) -> None:
         """Serve a block within the current segment."""
         max_delay = self.downlink.run(block)[0]
-        least = int(max_delay.min())
-        counts = np.bincount(max_delay - least)
-        end = least + len(counts)
+        end = int(max_delay[0]) + len(max_delay)  # W grows by at most 1 in a slot
         if end > len(self.max_delay):
             self.max_delay = np.pad(self.max_delay, (0, end))
-        self.max_delay[least:end] += counts
+        count_values(max_delay, self.max_delay)
 
     def _running_counts(self) -> dict[str, Counts]:
         downlink, counts = self.downlink, {}

@@ -128,3 +128,10 @@ def add_ages(backlog: Backlog, ages: NDArray[np.float64]) -> None:
     for at in range(backlog.marks[FIRST], backlog.marks[END]):
         age = backlog.marks[NOW] - backlog.slot[at]
         ages[backlog.user[at]] += float(backlog.packets[at]) * age
+
+
+@kernel
+def count_values(values: Counts, histogram: Counts) -> None:
+    """Add values to a histogram that is long enough for them."""
+    for index in range(len(values)):
+        histogram[np.uint64(values[index])] += 1
