@@ -102,8 +102,13 @@ def measure(folder: Path) -> Iterator[Line]:
     yield Line("A compiled rule that does nothing, at n = 100", nothing, "µs a slot", 3)
     loop = timing.kernel_times(scenario, [sl.compiled_policy(idle)], 20_000, 7).sum(axis=1).min()
     yield Line("The same without the statistics of the packets left waiting", loop, "µs a slot")
-    times = slot_times(scenario, rules, 30_000, 5, warmup=0)
-    python = min(slot_times(scenario, {"": sl.definitions.d_ssg}, 2000, 3, warmup=0)[""])
+    times: dict[str, list[float]] = {name: [] for name in rules}
+    python = float("inf")
+    for _ in range(5):  # in turns, so that a busy spell does not fall on one side
+        [[once]] = slot_times(scenario, {"": sl.definitions.d_ssg}, 2000, 1, warmup=0).values()
+        python = min(python, once)
+        for name, [once] in slot_times(scenario, rules, 50_000, 1, warmup=0).items():
+            times[name].append(once)
     yield Line("D-SSG as a Python policy", python, "µs a slot")
     for name, each in times.items():
         yield Line(f"D-SSG as a compiled rule, {name}", min(each), "µs a slot")
