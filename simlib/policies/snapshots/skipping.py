@@ -83,6 +83,7 @@ def _passing(typing: Any, tests: Any, first: Any) -> Any:
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         passing = _WORD(-1)
+        wide: types.Type
         for test, values in zip(tests, cgutils.unpack_tuple(builder, args[0]), strict=True):
             _, *operands, wanted = cgutils.unpack_tuple(builder, values)
             # An integer against a float is left to the loop, which checks that it is exact.
@@ -117,7 +118,7 @@ def _next_turn(turn: Any, stop: Any, tests: Any) -> Any:
         count = min(np.int64(stop) - first, 64)
         if count <= 0:
             return first, False, first, pending
-        pending = _passing(tests, first) & (_EVERY >> np.uint64(64 - count))
+        pending = _passing(tests, first) & (_EVERY >> np.uint64(64 - count))  # type: ignore[call-arg]
     # Knowing that it is not negative, LLVM drops the code for indices that count from the end.
     index = (first + lowest(pending)) & _LARGEST
     return index, True, first, pending & (pending - ONE)
