@@ -5,6 +5,7 @@ import hashlib
 import inspect
 import io
 import json
+import math
 import os
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict, is_dataclass
@@ -101,7 +102,7 @@ class Study:
             with contextlib.suppress(FileNotFoundError, json.JSONDecodeError):
                 found = json.loads(stored.with_suffix(".json").read_text("utf-8"))
                 text, same_names = found.pop("text", labels), found.pop("names", names) == names
-                if same_names and json.dumps(found) == wanted:
+                if same_names and _same(found, json.loads(wanted)):
                     return _read(stored.read_bytes(), text)
         with progress.subject(name):
             table = compute()
@@ -268,6 +269,22 @@ def _policy_record(policies: Policies, code: Sequence[Any]) -> dict[str, Any]:
     if not code and not all(policy.built_in for policy in resolve_all(policies)):
         raise ValueError("a stored table of own policies needs code=, a list of their functions")
     return {"policies": policies} | ({"code": code} if code else {})
+
+
+def _same(stored: Any, wanted: Any) -> bool:
+    """Whether two JSON values are equal, in order too, but for the last digits of their floats.
+
+    Those digits depend on the processor wherever a parameter is computed, as fading's matrices are.
+    """
+    match stored, wanted:
+        case dict(), dict():
+            return [*stored] == [*wanted] and _same([*stored.values()], [*wanted.values()])
+        case list(), list():
+            return len(stored) == len(wanted) and all(map(_same, stored, wanted))
+        case float(), float() if math.isfinite(wanted):
+            # Near 1, what matters about a probability is its distance from 1.
+            return abs(stored - wanted) <= 1e-10 * min(abs(wanted), abs(1 - wanted))
+    return repr(stored) == repr(wanted)
 
 
 def _is_text(column: pd.Series) -> bool:

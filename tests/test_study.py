@@ -45,6 +45,28 @@ def test_any_text_column_stays_text_and_a_gap_stays_a_gap(tmp_path):
         assert table[["x", "n"]].equals(made[["x", "n"]])
 
 
+@pytest.mark.parametrize(
+    ("stored", "asked", "reused"),
+    [
+        ([0.4359580502738467, 7.8e-18], [0.43595805027384643, 7.80000000000004e-18], True),
+        ([0.0, 1.0, float("inf"), float("nan")], [0.0, 1.0, float("inf"), float("nan")], True),
+        (0.3, 0.3 + 1e-9, False),
+        (1e-20, 2e-20, False),
+        (1 - 1e-12, 1 - 1e-13, False),
+        (1.0, float("inf"), False),
+        (10**12, 10**12 + 1, False),
+        (1, True, False),
+        ([1, 2], [1, 2, 3], False),
+        ({"a": 1, "b": 1}, {"b": 1, "a": 1}, False),
+    ],
+)
+def test_another_processors_last_digits_do_not_renew_a_table(tmp_path, stored, asked, reused):
+    study = Study("test", root=tmp_path)
+    study.table("table", lambda: pd.DataFrame({"old": [1]}), setting=stored)
+    table = study.table("table", lambda: pd.DataFrame({"new": [1]}), setting=asked)
+    assert ("old" in table) == reused
+
+
 def test_a_renamed_scenario_keeps_its_rows_under_its_new_label(tmp_path, monkeypatch):
     def swept(*names):
         cells = [cell(name, users) for users, name in enumerate(names, 3)]
