@@ -47,6 +47,7 @@ def write_notebook(path, source):
 @pytest.fixture
 def only_notebook(tmp_path, monkeypatch):
     monkeypatch.setattr(bundle, "bundled", lambda folder: tmp_path / folder)
+    monkeypatch.setattr(build, "_ROUNDS", [["only"], *build._ROUNDS])
     return tmp_path / "notebooks" / "only.ipynb"
 
 

@@ -33,9 +33,10 @@ from simlib.sweeps.workers import checked_workers
 # appendix is in the last round, because it reads the tables of notebooks 2 to 6.
 _ROUNDS = (
     ("05_simulations", "02_upper_bound", "01_model"),
-    ("09_real_cells", "06_rare_events", "03_dssg", "04_gfbs"),
-    ("07_your_own_policy", "10_claims", "08_explorer"),
+    ("09_real_cells", "06_rare_events", "07_your_own_policy", "03_dssg", "04_gfbs"),
+    ("10_claims", "08_explorer"),
 )
+_PAPERS = "01_model", "05_simulations"  # the notebooks that draw the paper's own figures
 _LONGEST_SOCKET_NAME = 103  # bytes, on macOS; Linux allows 107
 _WIDGET = "application/vnd.jupyter.widget-view+json"
 _PORTABLE = {
@@ -198,6 +199,8 @@ def make_figures(out: Path, preset: str, cache: Path | None, scheduler: str | No
     present = {path.stem for path in (out / "notebooks").glob("[!.]*.ipynb")}
     rounds = [[stem for stem in stems if stem in present] for stems in _ROUNDS]
     rounds.append(sorted(present.difference(*_ROUNDS)))
+    if preset == "quick":  # notebook 5 then mostly compiles and draws, which leaves a core idle
+        rounds[:2] = [[stem for stems in rounds[:2] for stem in stems]]
 
     def say(text: str) -> None:
         # One write, so that two threads' lines do not mix.
@@ -220,13 +223,14 @@ def make_figures(out: Path, preset: str, cache: Path | None, scheduler: str | No
             for group in rounds:
                 futures = [pool.submit(run, stem) for stem in group]
                 running = set(futures)
+                drawing = {f for f, stem in zip(futures, group, strict=True) if stem in _PAPERS}
                 while running:
                     done, running = wait(running, 0.05, FIRST_EXCEPTION)
                     interrupts.check()
                     for future in done:
                         future.result()
-                if group is rounds[0]:
-                    say(f"the paper's own figures are done: {out / 'figures'}/fig*")
+                    if drawing & done and not drawing & running:
+                        say(f"the paper's own figures are done: {out / 'figures'}/fig*")
         finally:
             logging.disable(logging.CRITICAL)  # papermill would report the kernels that we end
             pool.shutdown(wait=False, cancel_futures=True)
