@@ -34,7 +34,7 @@ def d_ssg(queues, rates, assignment):
             head[best] = queues.delay(best, sent[best]) if sent[best] < queues.length[best] else -1
 
 
-def _plainly(best_for):
+def plainly(best_for):
     """D-SSG as one would first write it, with this search for a server's user."""
 
     def rule(queues, rates, assignment):
@@ -45,7 +45,7 @@ def _plainly(best_for):
                 assignment[server] = best
                 sent[best] += 1
 
-    return sl.compiled_policy(rule, name=best_for.__name__)
+    return rule
 
 
 def length_first(queues, rates, sent, server):
@@ -92,7 +92,7 @@ def measure(folder: Path) -> Iterator[Line]:
     """The least of several runs each."""
     scenario, rules = sl.paper.homogeneous(100), {"keeping the heads": sl.compiled_policy(d_ssg)}
     for search in (length_first, link_first, link_last, with_continue):
-        rules[search.__name__.replace("_", " ")] = _plainly(search)
+        rules[search.__name__.replace("_", " ")] = sl.compiled_policy(plainly(search))
     path = sl.sample_path(scenario, 2000)
     ours, *theirs = (sl.replay(each, *path).assignments for each in ("d-ssg", *rules.values()))
     differing = (np.array(theirs) != ours).any(axis=2).sum()

@@ -9,7 +9,7 @@ import pytest
 from numba.core.runtime import _nrt_python, rtsys
 
 import simlib as sl
-from benchmarks.own_policies import asking, d_ssg
+from benchmarks.own_policies import d_ssg, link_last, plainly
 from simlib import lemmas
 from simlib.cache import policy_key
 from simlib.engine.downlink import Downlink
@@ -19,6 +19,7 @@ from simlib.engine.sources import Source
 SMALL = sl.paper.heterogeneous(6)
 RATES = sl.RateChannels([0, 1, 3, 60_000], [0.4, 0.3, 0.29, 0.01])
 own = functools.cache(sl.compiled_policy)
+asking = plainly(link_last)
 
 
 def fair(queues, rates, assignment):
