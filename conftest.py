@@ -1,5 +1,6 @@
 """Settings shared by the tests, the doctests and nbval's kernels."""
 
+import gc
 import os
 import signal
 import tempfile
@@ -14,6 +15,7 @@ from simlib.cli.build import kernel_address
 
 os.environ["SIMLIB_PROGRESS"] = "0"  # a bar appears only on a slow run, so it cannot be compared
 matplotlib.use("agg")
+gc.set_threshold(200_000, 20, 20)  # compiling makes so many objects that collection is slow
 
 
 def pytest_configure(config):

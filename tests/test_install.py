@@ -32,6 +32,11 @@ def test_the_wheels_own_files_make_every_figure(wheel, tmp_path):
     assert carried == {
         path.name for each in ("notebooks", "data") for path in (ROOT / each).glob("[!.]*.*")
     }
+    # The checkout's compiled kernels spare a minute. The tests below compile from nothing.
+    for source in (ROOT / "simlib" / "kernels").glob("*.py"):
+        shutil.copystat(source, tmp_path / "site" / source.relative_to(ROOT))
+    if (compiled := ROOT / "simlib/kernels/__pycache__").exists():
+        shutil.copytree(compiled, tmp_path / "site" / compiled.relative_to(ROOT))
     script = "import simlib.cli as cli; assert 'site' in cli.__file__; raise SystemExit(cli.main())"
     env = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
     run(

@@ -23,7 +23,7 @@ from simlib.rare.violation import rare_sweep, stored_estimate
 from tests.helpers import REFERENCE, is_running, python, wait_until
 
 CELLS = "[sl.paper.homogeneous(4), sl.paper.heterogeneous(6)]"
-SWEEP = f"sl.sweep({CELLS}, ['d-ssg', 'hybrid'], 8e6, 1, [0, 4], **options)"
+SWEEP = f"sl.sweep({CELLS}, ['d-ssg', 'hybrid'], 4e6, 1, [0, 4], **options)"
 
 
 def table(**options):
@@ -198,7 +198,7 @@ def test_failed_writes_lose_nothing(tmp_path, monkeypatch, undisturbed):
         patch.setattr(files.os, "fsync", full_disk)
         with pytest.warns(sl.SimlibWarning, match="No space left"):
             assert table(cache=tmp_path) == undisturbed
-    assert 0 < len(list(tmp_path.iterdir())) == len(list(tmp_path.glob("*.npz"))) < 32
+    assert 0 < len(list(tmp_path.iterdir())) == len(list(tmp_path.glob("*.npz"))) < 16
     assert table(cache=tmp_path) == undisturbed
 
 
@@ -210,7 +210,7 @@ def sweeping(folder):
 
 def test_a_killed_sweep_resumes(tmp_path, undisturbed):
     rng = np.random.default_rng(0)
-    for stored in (1, 8, 16):
+    for stored in (1, 4, 8):
         with sweeping(tmp_path) as process:
             wait_until(
                 lambda stored=stored: len(list(tmp_path.glob("*.npz"))) >= stored, process=process
@@ -224,7 +224,7 @@ def test_a_killed_sweep_resumes(tmp_path, undisturbed):
 def test_two_sweeps_share_a_folder(tmp_path, undisturbed):
     with sweeping(tmp_path) as first, sweeping(tmp_path) as second:
         assert first.stdout.read() == second.stdout.read() == undisturbed
-    assert len(list(tmp_path.iterdir())) == 32
+    assert len(list(tmp_path.iterdir())) == 16
 
 
 @pytest.mark.parametrize(
@@ -264,7 +264,7 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_same_table(tmp_path, undis
     ):
         client.wait_for_workers(2, timeout=60)
         running = background.submit(table, executor=client, cache=tmp_path / "cache")
-        wait_until(lambda: len(list(tmp_path.glob("cache/*.npz"))) >= 4)
+        wait_until(lambda: len(list(tmp_path.glob("cache/*.npz"))) >= 2)
         victim.kill()
         assert not running.done()
         assert running.result(120) == undisturbed
