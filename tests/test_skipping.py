@@ -139,7 +139,7 @@ OTHERS = [
 @pytest.mark.parametrize("loop", SKIPPING + OTHERS, ids=lambda loop: loop.__name__)
 def test_a_loop_gives_what_python_gives(loop):
     machine, rng = checked(loop), np.random.default_rng(1)
-    for users in [0, 5, 63, 64, 65, 128, 200] * 5:
+    for users in [0, 5, 15, 16, 17, 63, 64, 65, 100, 128, 200] * 5:
         given = *rng.integers(5, size=(2, users)), rng.integers(2, size=(users, 2))
         with np.errstate(all="ignore"):
             assert machine(*given) == loop(*given)

@@ -2,7 +2,7 @@
 
 A rule's inner loop usually begins with tests such as `sent[user] < queues.length[user]`. Most users
 fail them, in an order that the processor cannot predict, and its wrong guesses take most of the
-time. So a test that compares only such entries is first made for 64 users at once, and the loop
+time. So a test that compares only such entries is first made for many users at once, and the loop
 visits just those who pass. Its body stays as it was written.
 
 This changes no result, because it is done only where
@@ -21,6 +21,7 @@ from numba.core.compiler_machinery import FunctionPass, register_pass
 from numba.extending import intrinsic, register_jitable
 
 from simlib.kernels.bits import ONE, ZERO, lowest
+from simlib.kernels.jit import short_loop
 from simlib.kernels.simd import broadcast
 
 _EVERY, _LARGEST = ~ZERO, 2**63 - 1
@@ -34,7 +35,8 @@ _COMPARISONS = {
 }
 _HARMLESS_CALLS = bool, int, float, abs, len, min, max
 _INLINED: Any = {"_nrt": False, "forceinline": True, "boundscheck": False}
-_WORD: Any = llvm.IntType(64)
+_WIDTH = 16  # turns that are tested at once
+_intrinsic: Any = intrinsic  # its stub does not know that numba supplies the first argument
 
 
 def _is_plain(operand: Any, numbers: tuple[Any, ...]) -> bool:
@@ -49,62 +51,67 @@ def _is_plain(operand: Any, numbers: tuple[Any, ...]) -> bool:
     return types.unliteral(operand) in numbers
 
 
+def _compared_as(test: Any) -> Any:
+    """The type in which a test is made for many turns at once, or None if it cannot be."""
+    # An integer against a float is left to the loop, which checks that it is exact.
+    if all(_is_plain(kind, (*types.signed_domain, types.boolean)) for kind in test[1:3]):
+        return types.int64
+    return types.float64 if all(_is_plain(kind, (types.float64,)) for kind in test[1:3]) else None
+
+
+def _array_of(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+    return context.make_array(kind.dtype)(context, builder, builder.extract_value(value, 0))
+
+
 def _side_by_side(context: Any, builder: Any, kind: Any, value: Any, first: Any, wide: Any) -> Any:
-    """An operand's values in the 64 turns from `first` on, and a bit for each turn that has one."""
-    vector = llvm.VectorType(context.get_value_type(wide), 64)
+    """An operand's values in the _WIDTH turns from `first` on."""
+    vector = llvm.VectorType(context.get_value_type(wide), _WIDTH)
     if not isinstance(kind, types.UniTuple):
-        return broadcast(builder, context.cast(builder, value, kind, wide), vector), _WORD(-1)
-    array = context.make_array(kind.dtype)(context, builder, builder.extract_value(value, 0))
-    present = context.compile_internal(
-        builder, _first_bits, types.uint64(types.int64), [builder.sub(array.nitems, first)]
-    )
-    stored = llvm.VectorType(context.get_data_type(kind.dtype.dtype), 64)
-    arguments = [
-        builder.bitcast(builder.gep(array.data, [first]), stored.as_pointer()),
-        cgutils.int32_t(1),  # the alignment
-        builder.bitcast(present, llvm.VectorType(cgutils.bool_t, 64)),
-        stored(None),
-    ]
-    signature = llvm.FunctionType(stored, [each.type for each in arguments])
-    name = f"llvm.masked.load.v64{stored.element.intrinsic_name}.p0"
-    loaded = builder.call(
-        cgutils.get_or_insert_function(builder.module, signature, name), arguments
-    )
-    return loaded if stored == vector else builder.sext(loaded, vector), present
+        return broadcast(builder, context.cast(builder, value, kind, wide), vector)
+    stored = llvm.VectorType(context.get_data_type(kind.dtype.dtype), _WIDTH)
+    address = builder.gep(_array_of(context, builder, kind, value).data, [first])
+    loaded = builder.load(builder.bitcast(address, stored.as_pointer()), align=1, typ=stored)
+    return loaded if stored == vector else builder.sext(loaded, vector)
 
 
-def _first_bits(count: int) -> Any:
-    return _EVERY >> np.uint64(64 - min(count, 64)) if count > 0 else ZERO
-
-
-@intrinsic
-def _passing(typing: Any, tests: Any, first: Any) -> Any:
-    """A bit for each of the 64 turns from `first` on that may pass the `tests`."""
+@_intrinsic
+def _within(typing: Any, tests: Any, stop: Any) -> Any:
+    """Whether every array that `_passing` reads has `stop` entries."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        passing = _WORD(-1)
-        wide: types.Type
+        within = cgutils.true_bit
         for test, values in zip(tests, cgutils.unpack_tuple(builder, args[0]), strict=True):
-            _, *operands, wanted = cgutils.unpack_tuple(builder, values)
-            # An integer against a float is left to the loop, which checks that it is exact.
-            if all(_is_plain(kind, (*types.signed_domain, types.boolean)) for kind in test[1:3]):
-                wide, compare = types.int64, builder.icmp_signed
-            elif all(_is_plain(kind, (types.float64,)) for kind in test[1:3]):
-                is_unequal = test[0].typing_key is operator.ne  # which alone holds for a NaN
-                wide = types.float64
-                compare = builder.fcmp_unordered if is_unequal else builder.fcmp_ordered
-            else:
+            for kind, value in zip(test, cgutils.unpack_tuple(builder, values), strict=True):
+                if _compared_as(test) and isinstance(kind, types.UniTuple):
+                    entries = _array_of(context, builder, kind, value).nitems
+                    within = builder.and_(within, builder.icmp_signed("<=", args[1], entries))
+        return within
+
+    return types.boolean(tests, types.int64), build
+
+
+@_intrinsic
+def _passing(typing: Any, tests: Any, first: Any) -> Any:
+    """A bit for each of the _WIDTH turns from `first` on that may pass the `tests`."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        passing: Any = llvm.IntType(_WIDTH)(-1)
+        for test, values in zip(tests, cgutils.unpack_tuple(builder, args[0]), strict=True):
+            if not (wide := _compared_as(test)):
                 continue
-            (left, has_left), (right, has_right) = (
+            _, *operands, wanted = cgutils.unpack_tuple(builder, values)
+            sides = (
                 _side_by_side(context, builder, kind, value, args[1], wide)
                 for kind, value in zip(test[1:3], operands, strict=True)
             )
-            holds = builder.bitcast(compare(_COMPARISONS[test[0].typing_key], left, right), _WORD)
-            passes = builder.select(wanted, holds, builder.not_(holds))
-            # A turn past an array's end is taken, so that the loop raises its IndexError.
-            absent = builder.not_(builder.and_(has_left, has_right))
-            passing = builder.and_(passing, builder.or_(passes, absent))
-        return passing
+            symbol = _COMPARISONS[test[0].typing_key]
+            if wide == types.int64:
+                compare = builder.icmp_signed
+            else:  # of all comparisons, != alone holds for a NaN
+                compare = builder.fcmp_unordered if symbol == "!=" else builder.fcmp_ordered
+            holds = builder.bitcast(compare(symbol, *sides), passing.type)
+            passing = builder.and_(passing, builder.select(wanted, holds, builder.not_(holds)))
+        return builder.zext(passing, llvm.IntType(64))
 
     return types.uint64(tests, types.int64), build
 
@@ -113,12 +120,20 @@ def _passing(typing: Any, tests: Any, first: Any) -> Any:
 def _next_turn(turn: Any, stop: Any, tests: Any) -> Any:
     """The turn after `turn`: its index, whether there is one, and the rest of its 64 as bits."""
     _, _, first, pending = turn
+    end = np.int64(stop)
     while not pending:
         first += 64
-        count = min(np.int64(stop) - first, 64)
+        count = min(end - first, 64)
         if count <= 0:
             return first, False, first, pending
-        pending = _passing(tests, first) & (_EVERY >> np.uint64(64 - count))  # type: ignore[call-arg]
+        if end < _WIDTH or not _within(tests, end):  # the loop must raise its own IndexError
+            pending = _EVERY >> np.uint64(64 - count)
+            break
+        for offset in range(0, count, _WIDTH):
+            short_loop()
+            start = min(first + offset, end - _WIDTH)  # the last group overlaps the one before
+            found = _passing(tests, start) >> np.uint64(first + offset - start)
+            pending |= found << np.uint64(offset)
     # Knowing that it is not negative, LLVM drops the code for indices that count from the end.
     index = (first + lowest(pending)) & _LARGEST
     return index, True, first, pending & (pending - ONE)
