@@ -34,65 +34,70 @@ def d_ssg(queues, rates, assignment):
             head[best] = queues.delay(best, sent[best]) if sent[best] < queues.length[best] else -1
 
 
-def plainly(best_for):
-    """D-SSG as one would first write it, with this search for a server's user."""
-
-    def rule(queues, rates, assignment):
-        sent = np.zeros(len(rates), np.int64)
-        for server in range(len(assignment)):
-            best = best_for(queues, rates, sent, server)
-            if best >= 0:
-                assignment[server] = best
-                sent[best] += 1
-
-    return rule
+# D-SSG as one would first write it, with its tests in four orders.
 
 
-def length_first(queues, rates, sent, server):
-    best, oldest = -1, -1
-    for user in range(len(sent)):
-        if sent[user] < queues.length[user] and rates[user, server]:
-            delay = queues.delay(user, sent[user])
-            if delay > oldest:
-                best, oldest = user, delay
-    return best
+def length_first(queues, rates, assignment):
+    sent = np.zeros(len(rates), np.int64)
+    for server in range(len(assignment)):
+        best, oldest = -1, -1
+        for user in range(len(sent)):
+            if sent[user] < queues.length[user] and rates[user, server]:
+                delay = queues.delay(user, sent[user])
+                if delay > oldest:
+                    best, oldest = user, delay
+        if best >= 0:
+            assignment[server] = best
+            sent[best] += 1
 
 
-def link_first(queues, rates, sent, server):
-    best, oldest = -1, -1
-    for user in range(len(sent)):
-        if rates[user, server] > 0 and sent[user] < queues.length[user]:
-            delay = queues.delay(user, sent[user])
-            if delay > oldest:
-                best, oldest = user, delay
-    return best
+def link_first(queues, rates, assignment):
+    sent = np.zeros(len(rates), np.int64)
+    for server in range(len(assignment)):
+        best, oldest = -1, -1
+        for user in range(len(sent)):
+            if rates[user, server] > 0 and sent[user] < queues.length[user]:
+                delay = queues.delay(user, sent[user])
+                if delay > oldest:
+                    best, oldest = user, delay
+        if best >= 0:
+            assignment[server] = best
+            sent[best] += 1
 
 
-def link_last(queues, rates, sent, server):
-    best, oldest = -1, -1
-    for user in range(len(sent)):
-        if sent[user] < queues.length[user]:
-            delay = queues.delay(user, sent[user])
-            if delay > oldest and rates[user, server]:
-                best, oldest = user, delay
-    return best
+def link_last(queues, rates, assignment):
+    sent = np.zeros(len(rates), np.int64)
+    for server in range(len(assignment)):
+        best, oldest = -1, -1
+        for user in range(len(sent)):
+            if sent[user] < queues.length[user]:
+                delay = queues.delay(user, sent[user])
+                if delay > oldest and rates[user, server]:
+                    best, oldest = user, delay
+        if best >= 0:
+            assignment[server] = best
+            sent[best] += 1
 
 
-def with_continue(queues, rates, sent, server):
-    best, oldest = -1, -1
-    for user in range(len(sent)):
-        if not rates[user, server] or sent[user] >= queues.length[user]:
-            continue
-        if queues.delay(user, sent[user]) > oldest:
-            best, oldest = user, queues.delay(user, sent[user])
-    return best
+def with_continue(queues, rates, assignment):
+    sent = np.zeros(len(rates), np.int64)
+    for server in range(len(assignment)):
+        best, oldest = -1, -1
+        for user in range(len(sent)):
+            if not rates[user, server] or sent[user] >= queues.length[user]:
+                continue
+            if queues.delay(user, sent[user]) > oldest:
+                best, oldest = user, queues.delay(user, sent[user])
+        if best >= 0:
+            assignment[server] = best
+            sent[best] += 1
 
 
 def measure(folder: Path) -> Iterator[Line]:
     """The least of several runs each."""
     scenario, rules = sl.paper.homogeneous(100), {"keeping the heads": sl.compiled_policy(d_ssg)}
-    for search in (length_first, link_first, link_last, with_continue):
-        rules[search.__name__.replace("_", " ")] = sl.compiled_policy(plainly(search))
+    for rule in (length_first, link_first, link_last, with_continue):
+        rules[rule.__name__.replace("_", " ")] = sl.compiled_policy(rule)
     path = sl.sample_path(scenario, 2000)
     ours, *theirs = (sl.replay(each, *path).assignments for each in ("d-ssg", *rules.values()))
     differing = (np.array(theirs) != ours).any(axis=2).sum()

@@ -9,7 +9,7 @@ import pytest
 from numba.core.runtime import _nrt_python, rtsys
 
 import simlib as sl
-from benchmarks.own_policies import d_ssg, link_last, plainly
+from benchmarks.own_policies import d_ssg, link_last
 from simlib import lemmas
 from simlib.cache import policy_key
 from simlib.engine.downlink import Downlink
@@ -19,7 +19,6 @@ from simlib.engine.sources import Source
 SMALL = sl.paper.heterogeneous(6)
 RATES = sl.RateChannels([0, 1, 3, 60_000], [0.4, 0.3, 0.29, 0.01])
 own = functools.cache(sl.compiled_policy)
-asking = plainly(link_last)
 
 
 def fair(queues, rates, assignment):
@@ -54,7 +53,7 @@ def same(first, second):
     return all(np.array_equal(mine, vars(second)[name]) for name, mine in vars(first).items())
 
 
-@pytest.mark.parametrize("rule", [d_ssg, asking])
+@pytest.mark.parametrize("rule", [d_ssg, link_last])
 @pytest.mark.parametrize(("users", "servers"), [(1, 1), (7, 9), (5, 3), (70, 64), (100, 131)])
 def test_d_ssg_as_a_rule_is_the_built_in(rule, users, servers):
     scenario = sl.Scenario(users, sl.paper.ARRIVALS, sl.IidChannels(0.4), servers)
@@ -203,7 +202,7 @@ def test_a_failure_names_the_policy_the_slot_and_the_cause(state, cause):
 
 def test_a_write_that_numba_lets_through_reaches_only_a_copy():
     def meddling(queues, rates, assignment):
-        asking(queues, rates, assignment)
+        link_last(queues, rates, assignment)
         queues.length.flat[0] = queues.deadline.flat[0] = rates.flat[0] = 0
 
     scenario = sl.Scenario(3, SMALL.arrivals, sl.IidChannels(0.5), deadline=[9, 4, 2], drop=True)
@@ -239,7 +238,7 @@ def test_what_is_no_rule_is_refused_at_once():
 def test_a_rule_is_run_on_its_own_scenario_only():
     def sixth(queues, rates, assignment):
         queues.state[5] += 1
-        asking(queues, rates, assignment)
+        link_last(queues, rates, assignment)
 
     runs = [sl.simulate(SMALL, each, 5000) for each in (sl.compiled_policy(sixth), "d-ssg")]
     assert runs[0].violation(1).value == runs[1].violation(1).value
