@@ -35,7 +35,7 @@ from simlib.traces.channels import read_channels
 from simlib.traces.fitting import fit_arrivals
 from simlib.traces.pairs import read_scenario
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "CQI_EFFICIENCY",

@@ -16,7 +16,7 @@ from simlib.kernels.greedy import Scoring, remember
 from simlib.kernels.jit import COMPILING, inline, intrinsic, kernel, short_loop
 from simlib.kernels.serve import Assignments, Block, admit, restart
 from simlib.kernels.servers import Pool, row
-from simlib.kernels.view import call_rule, log_of
+from simlib.kernels.view import NOTES, call_rule, log_of
 from simlib.kernels.weighted import Rates, carry
 
 _CLOCK = types.ExternalFunction("_time64" if os.name == "nt" else "time", types.int64(types.intp))
@@ -42,7 +42,7 @@ class RuleBuffers(NamedTuple):
     state: NDArray[Any]
     state_bytes: NDArray[np.uint8]  # the same memory
     start_bytes: NDArray[np.uint8]
-    cursors: Counts
+    notes: Counts  # of `queues.delay`
     asked: Counts
 
 
@@ -64,7 +64,7 @@ def new_buffers(address: Any, users: int, servers: int, start: NDArray[Any]) -> 
         state=state,
         state_bytes=state.reshape(-1).view(np.uint8),
         start_bytes=start.flatten().view(np.uint8),
-        cursors=np.zeros(2 * users, np.int64),
+        notes=np.zeros(NOTES * users, np.int64),
         asked=np.zeros(2, np.int64),
     )
 
@@ -175,7 +175,7 @@ def serve_rule(
             buffers.slot[0] = 0
         max_delay[t] = admit(backlog, block, t, now, len(pool.free))
         _show(buffers, backlog, pool, scoring, block, t)
-        log = log_of(backlog, buffers.cursors, buffers.asked, now)
+        log = log_of(backlog, buffers.notes, buffers.asked, now)
         shown = buffers.length, buffers.throughput, buffers.deadline, buffers.mean_rate
         queues = *shown, buffers.slot[0], buffers.state, log
         call_rule(buffers.address, queues, buffers.rates, buffers.assignment)

@@ -17,6 +17,12 @@ from simlib.kernels.jit import inline, intrinsic
 _FIELDS = ("length", "throughput", "deadline", "mean_rate", "slot", "state", "log")
 _MEMBERS = {"_log" if name == "log" else name: name for name in _FIELDS}
 
+# What `delay` notes about each queue for one slot: the packets in its first batch and in neither
+# end batch, the delays of both, the batch last looked at, and the packets ahead of that (0: unset).
+NOTES = 6
+_IN_HEAD, _BETWEEN, _HEAD_DELAY, _TAIL_DELAY, _CURSOR, _AHEAD_OF_CURSOR = range(NOTES)
+_NOT_NOTED = 2**63 - 1  # as packets between the ends: so many that no place is taken for an end
+
 
 class NoSuchPacketError(IndexError):
     """`delay` was asked for the user and place that it has left in `asked`."""
@@ -31,7 +37,7 @@ class _Log(NamedTuple):
     head: Any
     tail: Any
     length: Any
-    cursors: Any  # two per user: the batch last looked at, and the packets ahead of it (0: unset)
+    notes: Any
     asked: Any
     now: int
 
@@ -92,19 +98,27 @@ def _delay(queues: Any, user: Any, place: Any) -> Any:
     if not (0 <= who < len(queues.length) and 0 <= which < log.length[who]):
         log.asked[0], log.asked[1] = who, which
         raise NoSuchPacketError
-    at, last = signed(log.head[who]), signed(log.tail[who])
-    ahead = signed(log.packets[at])
-    between = max(log.length[who] - ahead - log.packets[last], 0)  # packets in neither end batch
-    # One test, which nearly always holds, is cheaper than two that are hard to predict.
-    if np.uint64(which - ahead) >= np.uint64(between):
-        return log.now - log.slot[at if which < ahead else last]
-    at = signed(log.behind[at])
-    if 0 < log.cursors[2 * who + 1] <= which:
-        at, ahead = log.cursors[2 * who], log.cursors[2 * who + 1]
+    notes, row = log.notes, NOTES * who
+    while True:
+        ahead, between = notes[row + _IN_HEAD], notes[row + _BETWEEN]
+        # One test, which nearly always holds, is cheaper than two that are hard to predict.
+        if np.uint64(which - ahead) >= np.uint64(between):
+            return notes[row + _HEAD_DELAY + (which >= ahead)]
+        if between != _NOT_NOTED:
+            break
+        head, tail = log.head[who], log.tail[who]
+        notes[row + _IN_HEAD] = log.packets[head]
+        notes[row + _BETWEEN] = max(log.length[who] - log.packets[head] - log.packets[tail], 0)
+        notes[row + _HEAD_DELAY] = log.now - log.slot[head]
+        notes[row + _TAIL_DELAY] = log.now - log.slot[tail]
+        notes[row + _AHEAD_OF_CURSOR] = 0
+    at = signed(log.behind[log.head[who]])
+    if 0 < notes[row + _AHEAD_OF_CURSOR] <= which:
+        at, ahead = notes[row + _CURSOR], notes[row + _AHEAD_OF_CURSOR]
     while ahead + log.packets[at] <= which:
         ahead += log.packets[at]
         at = signed(log.behind[at])
-    log.cursors[2 * who], log.cursors[2 * who + 1] = at, ahead
+    notes[row + _CURSOR], notes[row + _AHEAD_OF_CURSOR] = at, ahead
     return log.now - log.slot[at]
 
 
@@ -122,13 +136,14 @@ def _data(typing: Any, array: Any) -> Any:
 
 
 @inline
-def log_of(backlog: Backlog, cursors: Counts, asked: Counts, now: int) -> _Log:
+def log_of(backlog: Backlog, notes: Counts, asked: Counts, now: int) -> _Log:
     """The last field of `queues`, for one slot."""
-    for index in range(len(cursors)):
-        cursors[np.uint64(index)] = 0
+    noted = _data(notes)
+    for user in range(len(backlog.length)):
+        noted[NOTES * user + _IN_HEAD], noted[NOTES * user + _BETWEEN] = 0, _NOT_NOTED
     batches = _data(backlog.slot), _data(backlog.packets), _data(backlog.behind)
     queues = _data(backlog.head), _data(backlog.tail), _data(backlog.length)
-    return _Log(*batches, *queues, _data(cursors), _data(asked), now)
+    return _Log(*batches, *queues, noted, _data(asked), now)
 
 
 def _call_in_python(rule: Any, fields: Any, rates: Any, assignment: Any) -> None:
