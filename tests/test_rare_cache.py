@@ -87,9 +87,18 @@ def test_a_second_search_simulates_nothing(ask, tmp_path, computed):
     assert (second, second.estimate, computed) == (first, first.estimate, [])
 
 
+def oldest(delays, connected):
+    """D-SSG on one server, in less time than its definition takes."""
+    heads = [queue[0] if queue and connected[u, 0] else -1 for u, queue in enumerate(delays)]
+    return [heads.index(max(heads)) if max(heads) >= 0 else -1]
+
+
+def one_server(users):
+    return sl.Scenario(users, sl.IidArrivals(1, 0.1), sl.IidChannels(0.75), servers=1)
+
+
 def test_processes_and_python_policies_change_no_number():
-    own = {"d-ssg": lambda delays, connected: sl.definitions.d_ssg(delays, connected)}
-    cells = [sl.paper.homogeneous(3), sl.paper.homogeneous(4)]
+    own, cells = {"d-ssg": oldest}, [one_server(3), one_server(4)]
     alone = rare_sweep(cells, own, 0, 1, 0.5, workers=1)
     assert rare_sweep(cells, own, 0, 1, 0.5, workers=2).equals(alone)
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
@@ -102,12 +111,10 @@ def test_a_policy_that_cannot_be_captured_is_not_kept(tmp_path):
 
     def locked(delays, connected):
         with lock:
-            return sl.definitions.d_ssg(delays, connected)
+            return oldest(delays, connected)
 
     with pytest.warns(sl.SimlibWarning, match="cannot be copied"):
-        assert sl.rare_violation(
-            sl.paper.homogeneous(3), locked, 0, 1, 0.5, cache=tmp_path
-        ).reliable
+        assert sl.rare_violation(one_server(3), locked, 0, 1, 0.5, cache=tmp_path).reliable
     assert not list(tmp_path.iterdir())
 
 
