@@ -76,7 +76,9 @@ def test_a_releases_notebooks_run_on_their_stored_tables(commit, tmp_path):
     with zipfile.ZipFile(tmp_path / "old.zip") as archive:
         archive.extractall(tmp_path)
     # With the sweeps' way to compute barred, a table that is not reused is an error.
-    barred = "import simlib.study\nsimlib.study.Study.run = None"
+    barred = "import simlib.study\nsimlib.study.Study.run = None\n"
+    # Notebook 9 of 0.2.0 asks for every built-in policy, and its tables lack the later ones.
+    barred += "simlib.policies.TABLE = [p for p in simlib.policies.TABLE if 'mean-' not in p.name]"
     for path in (tmp_path / "notebooks").iterdir():
         notebook = nbformat.read(path, 4)
         notebook.cells.insert(0, nbformat.v4.new_code_cell(barred))
