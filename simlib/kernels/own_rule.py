@@ -16,6 +16,7 @@ from simlib.kernels.greedy import Scoring, remember
 from simlib.kernels.jit import COMPILING, inline, intrinsic, kernel, short_loop
 from simlib.kernels.serve import Assignments, Block, admit, restart
 from simlib.kernels.servers import Pool, row
+from simlib.kernels.simd import broadcast
 from simlib.kernels.view import NOTES, call_rule, log_of
 from simlib.kernels.weighted import Rates, carry
 
@@ -83,7 +84,8 @@ def _unpack_byte(typing: Any, cells: Any, at: Any, links: Any, octet: Any) -> An
         octets = builder.bitcast(source, ir.IntType(8).as_pointer())
         flags = builder.load(builder.gep(octets, [args[3]]))
         wide = ir.VectorType(ir.IntType(64), 8)
-        values = builder.zext(builder.bitcast(flags, ir.VectorType(ir.IntType(1), 8)), wide)
+        copies = broadcast(builder, builder.zext(flags, wide.element), wide)
+        values = builder.and_(builder.lshr(copies, wide(list(range(8)))), wide([1] * 8))
         place = builder.bitcast(builder.gep(target, [args[1]]), wide.as_pointer())
         builder.store(values, place, align=8)
 
