@@ -53,6 +53,14 @@ def of_other_types(a, b, links):
     return total
 
 
+def in_arrays_that_only_the_loop_reads(a, b, links):
+    total, small, listed = 0, a - 2, list(b)
+    for user in range(len(a)):
+        if small[user] > a.imag[user] and listed[user] > 1:
+            total = total * 3 % 1009 + user
+    return total
+
+
 def changes_what_it_tests(a, b, links):
     left = a.copy()
     for user in range(len(a)):
@@ -123,7 +131,14 @@ def reuses_the_index(a, b, links):
     return total
 
 
-SKIPPING = [length_first, link_first, with_continue_and_break, not_a_number, of_other_types]
+SKIPPING = [
+    length_first,
+    link_first,
+    with_continue_and_break,
+    not_a_number,
+    of_other_types,
+    in_arrays_that_only_the_loop_reads,
+]
 OTHERS = [
     changes_what_it_tests,
     changes_it_by_another_name,
@@ -139,13 +154,19 @@ OTHERS = [
 @pytest.mark.parametrize("loop", SKIPPING + OTHERS, ids=lambda loop: loop.__name__)
 def test_a_loop_gives_what_python_gives(loop):
     machine, rng = checked(loop), np.random.default_rng(1)
-    for users in [0, 5, 15, 16, 17, 63, 64, 65, 100, 128, 200] * 5:
+    for users in [0, 5, 15, 16, 17, 63, 64, 65, 100, 127, 128, 129, 200, 300] * 5:
         given = *rng.integers(5, size=(2, users)), rng.integers(2, size=(users, 2))
         with np.errstate(all="ignore"):
             assert machine(*given) == loop(*given)
     [code] = machine.overloads.values()
     skips = any("skipping" in name for name in code.type_annotation.typemap)
     assert skips == (loop in SKIPPING)
+
+
+def test_one_passing_turn_among_hundreds_is_found():
+    machine, idle, links = checked(length_first), np.zeros(300, int), np.ones((300, 2), int)
+    found = [machine(idle, lengths, links) for lengths in np.eye(300, dtype=int)]
+    assert found == list(range(300))
 
 
 def test_an_index_past_the_end_of_a_tested_array_still_raises():

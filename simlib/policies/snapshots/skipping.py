@@ -63,6 +63,21 @@ def _array_of(context: Any, builder: Any, kind: Any, value: Any) -> Any:
     return context.make_array(kind.dtype)(context, builder, builder.extract_value(value, 0))
 
 
+@_intrinsic
+def _borrowed(typing: Any, array: Any) -> Any:
+    """`(array,)` with no counted reference, which would cost two atomic steps in every loop."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        if not isinstance(array, types.Array):
+            return context.get_dummy_value()
+        view = context.make_array(array)(context, builder, args[0])
+        view.meminfo = view.meminfo.type(None)
+        return context.make_tuple(builder, signature.return_type, [view._getvalue()])
+
+    result = types.UniTuple(array, 1) if isinstance(array, types.Array) else types.none
+    return result(array), build
+
+
 def _side_by_side(context: Any, builder: Any, kind: Any, value: Any, first: Any, wide: Any) -> Any:
     """An operand's values in the _WIDTH turns from `first` on."""
     vector = llvm.VectorType(context.get_value_type(wide), _WIDTH)
@@ -117,29 +132,38 @@ def _passing(typing: Any, tests: Any, first: Any) -> Any:
 
 
 @register_jitable(**_INLINED)
+def _word(first: Any, end: Any, tests: Any) -> Any:
+    """A bit for each of the 64 turns from `first` on that may pass the `tests`."""
+    count, pending = min(end - first, 64), ZERO
+    if end < _WIDTH or not _within(tests, end):  # the loop must raise its own IndexError
+        return _EVERY >> np.uint64(64 - count) if count > 0 else ZERO
+    for offset in range(0, count, _WIDTH):
+        short_loop()
+        start = min(first + offset, end - _WIDTH)  # the last group overlaps the one before
+        found = _passing(tests, start) >> np.uint64(first + offset - start)
+        pending |= found << np.uint64(offset)
+    return pending
+
+
+@register_jitable(**_INLINED)
 def _next_turn(turn: Any, stop: Any, tests: Any) -> Any:
-    """The turn after `turn`: its index, whether there is one, and the rest of its 64 as bits."""
-    _, _, first, pending = turn
+    """The turn after `turn`: its index, whether there is one, and the rest of its 128 as bits."""
+    _, _, first, low, high = turn
     end = np.int64(stop)
-    while not pending:
-        first += 64
-        count = min(end - first, 64)
-        if count <= 0:
-            return first, False, first, pending
-        if end < _WIDTH or not _within(tests, end):  # the loop must raise its own IndexError
-            pending = _EVERY >> np.uint64(64 - count)
-            break
-        for offset in range(0, count, _WIDTH):
-            short_loop()
-            start = min(first + offset, end - _WIDTH)  # the last group overlaps the one before
-            found = _passing(tests, start) >> np.uint64(first + offset - start)
-            pending |= found << np.uint64(offset)
+    while not low | high:
+        first += 128
+        if first >= end:
+            return first, False, first, low, high
+        low, high = _word(first, end, tests), _word(first + 64, end, tests)
+    # A branch from one word to the next would be guessed wrong, so arithmetic takes its place.
+    in_high = np.uint64(low == ZERO)
+    place = 64 * np.int64(in_high) + lowest(low if low else high)
     # Knowing that it is not negative, LLVM drops the code for indices that count from the end.
-    index = (first + lowest(pending)) & _LARGEST
-    return index, True, first, pending & (pending - ONE)
+    index = (first + place) & _LARGEST
+    return index, True, first, low & (low - ONE), high & (high - in_high)
 
 
-_BEFORE_THE_FIRST = 0, False, -64, ZERO
+_BEFORE_THE_FIRST = 0, False, -128, ZERO, ZERO
 _INDEX = "the loop's index"
 
 
@@ -277,6 +301,14 @@ class _Loop:
     def _tuple(self, *items: ir.Var) -> ir.Var:
         return self._hoist(ir.Expr.build_tuple(list(items), self.before.loc))
 
+    def _operand(self, side: Any) -> ir.Var:
+        """One side of a test as `_passing` takes it: a number, or an array in a tuple."""
+        if not isinstance(side, _Entry):
+            return side
+        if any(side.array is each.target for each in self.hoisted):  # only the tuple keeps it alive
+            return self._tuple(side.array)
+        return self._hoist(ir.Expr.call(self._constant(_borrowed), [*side], (), self.before.loc))
+
     def rewrite(self) -> None:
         """Take the loop's turns from `_next_turn`, if it has a test that allows that."""
         stop = self._stop()
@@ -290,7 +322,7 @@ class _Loop:
             return
         tests, place = [], step.loc
         for (compare, *sides), wanted in leading:
-            operands = [self._tuple(*side) if isinstance(side, _Entry) else side for side in sides]
+            operands = map(self._operand, sides)
             tests.append(self._tuple(self._constant(compare), *operands, self._constant(wanted)))
         turn = self._constant(_BEFORE_THE_FIRST)
         arguments = turn, self._hoist(stop), self._tuple(*tests)
