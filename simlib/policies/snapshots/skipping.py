@@ -23,6 +23,7 @@ from numba.extending import intrinsic, register_jitable
 from simlib.kernels.bits import ONE, ZERO, lowest
 from simlib.kernels.jit import short_loop
 from simlib.kernels.simd import broadcast
+from simlib.kernels.view import unowned
 
 _EVERY, _LARGEST = ~ZERO, 2**63 - 1
 _COMPARISONS = {
@@ -70,9 +71,8 @@ def _borrowed(typing: Any, array: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         if not isinstance(array, types.Array):
             return context.get_dummy_value()
-        view = context.make_array(array)(context, builder, args[0])
-        view.meminfo = view.meminfo.type(None)
-        return context.make_tuple(builder, signature.return_type, [view._getvalue()])
+        view = unowned(context, builder, array, args[0])
+        return context.make_tuple(builder, signature.return_type, [view])
 
     result = types.UniTuple(array, 1) if isinstance(array, types.Array) else types.none
     return result(array), build
