@@ -2,6 +2,11 @@
 
 The cut depends on the scenario and the number of slots alone. So the numbers do not depend on
 how many workers there are, on which finishes first, or on what else is in a sweep.
+
+A warm-up is cut to the length of the run if that is shorter, but never to under 1,000 slots. A run
+with several periodic sources or frames needs many combinations of phases, so it has 32 to 256
+pieces or more, and each of its segments is made of whole pieces. With `paths=`, a piece holds many
+short paths instead. Each discards its first three relaxation times, or `warmup` slots if given.
 """
 
 import itertools
@@ -11,7 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from simlib import paper
+from simlib import definitions, paper
 from simlib.basics import checks, limits
 from simlib.engine import phases
 from simlib.engine.counters import SEGMENTS, Counters, Recorder
@@ -19,7 +24,7 @@ from simlib.engine.downlink import Downlink, Tick, ignore
 from simlib.engine.multistate_samplers import TrafficSampler
 from simlib.engine.sources import Source
 from simlib.model import Scenario, Trace
-from simlib.policies import TABLE, Policy
+from simlib.policies import Policy, resolve
 from simlib.theory.mixing import has_phases, only_frames_have_phases
 from simlib.theory.region import lasting_bottleneck, overload, relaxation_time
 
@@ -233,8 +238,8 @@ def compile_kernels(policies: Sequence[Policy], scenarios: Iterable[Scenario] = 
         block = next(Source(scenario, 0).blocks(1))
         Downlink(policy, scenario).run(block._replace(ends=block.ends[:0]))
     compiled = [each for each in policies if not (each.in_python or each.is_rule)]
-    if not compiled and len(rules) < len(policies):
-        compiled = [TABLE[0]]  # whose kernel counts for Python policies
+    if any(each.in_python for each in policies):  # any one of them needs the same two kernels
+        compiled.append(resolve(definitions.d_ssg, capture=False))
     kinds = {
         (type(each.arrivals), type(each.channels), each.top_rate > 1, each.deadline is None): each
         for each in scenarios
