@@ -17,6 +17,7 @@ from simlib.cache import policy_key
 from simlib.engine.downlink import Downlink
 from simlib.engine.paths import follow
 from simlib.engine.sources import Source
+from simlib.policies.compiler import machine_code
 
 SMALL = sl.paper.heterogeneous(6)
 RATES = sl.RateChannels([0, 1, 3, 60_000], [0.4, 0.3, 0.29, 0.01])
@@ -229,6 +230,12 @@ def test_a_write_that_numba_lets_through_reaches_only_a_copy():
 
     scenario = sl.Scenario(3, SMALL.arrivals, sl.IidChannels(0.5), deadline=[9, 4, 2], drop=True)
     assert same(follow(scenario, sl.compiled_policy(meddling), 500), follow(scenario, "d-ssg", 500))
+
+
+def test_no_line_is_named_where_the_compiler_knows_none():
+    refusal = pytest.raises(TypeError, match=r"^rule mine cannot be compiled\. ")
+    with refusal, machine_code.explained("rule mine", "It may use numbers"):
+        raise ValueError('File "unknown location", line 0:')
 
 
 def test_what_is_no_rule_is_refused_at_once():

@@ -13,7 +13,7 @@ T = TypeVar("T")
 _COMPILER = threading.Lock()
 
 # numba shows its own code and ours too, of which "<string>" is the call that we write for a score.
-_PLACE = r'File "(?!<string>|[^"]*\b(?:numba|simlib.policies)[/\\])(.+)", line (\d+)'
+_PLACE = r'File "(?!<string>|[^"]*\b(?:numba|simlib.policies)[/\\])(.+)", line ([1-9]\d*)'
 _LOOP = "keep the best value and its user in two variables, and update them in a `for` loop"
 _ADVICE = {  # by what the user's line or the start of numba's message holds
     r"\byield\b": f"In place of a generator, write a list in square brackets, or {_LOOP}.",
