@@ -149,9 +149,10 @@ class _Panel(widgets.HBox):
         self.picture.layout.object_fit = "contain"
         self.text.add_class(f"simlib-{draw.__name__}")
         super().__init__([widgets.VBox([*controls.values(), self.text]), self.picture])
-        self.layout.flex_flow, self.layout.align_items = "row", "flex-start"
-        # The picture shrinks to fit beside the controls: below them it would be off the screen.
-        self.children[0].layout.flex, self.picture.layout.min_width = "0 0 320px", "0"
+        # In a narrow window the picture goes above the controls: below, it would be off the screen.
+        self.layout.flex_flow, self.layout.align_items = "row wrap-reverse", "flex-end"
+        self.children[0].layout.flex, self.picture.layout.flex = "0 0 320px", "1 1 480px"
+        self.picture.layout.min_width, self.picture.layout.max_height = "0", "400px"
         for control in controls.values():
             control.observe(self.redraw, "value")
         self.redraw()

@@ -1,15 +1,9 @@
-"""The explorer, in this process and in real JupyterLab."""
-
-import json
-import os
-import secrets
-import shutil
+"""The explorer, in this process. `test_jupyterlab` tries it in a browser."""
 
 import pytest
 
 import simlib as sl
 from simlib import explorer
-from tests.helpers import ROOT, python, wait_until
 
 pytestmark = pytest.mark.slow
 
@@ -97,83 +91,3 @@ def test_the_stepper_reveals_one_server_at_a_time():
     assert "server" not in panel.text.value
     panel.controls["servers"].value = 2
     assert panel.text.value.count("server") == 2
-
-
-@pytest.fixture
-def lab(tmp_path):
-    """The address of a JupyterLab that shows the explorer notebook."""
-    shutil.copy(ROOT / "notebooks" / "08_explorer.ipynb", tmp_path)
-    folders = {
-        f"JUPYTER_{kind}_DIR": str(tmp_path / kind) for kind in ("CONFIG", "DATA", "RUNTIME")
-    }
-    token = secrets.token_hex()
-    options = [
-        "--no-browser",
-        "--ip=127.0.0.1",
-        "--port=0",
-        "--allow-root",
-        "--expose-app-in-browser",
-    ]
-    options += ["--LabApp.news_url=", "--LabApp.extension_manager=readonly"]
-    options += ["--LabApp.check_for_updates_class=jupyterlab.NeverCheckForUpdate"]
-    options += ["--KernelManager.ip=127.0.0.1"]
-    env = os.environ | folders | {"JUPYTER_TOKEN": token}
-    with python(
-        "-m",
-        "jupyterlab",
-        *options,
-        cwd=tmp_path,
-        env=env,
-    ) as server:
-        [record] = wait_until(
-            lambda: [p for p in tmp_path.glob("RUNTIME/jpserver-*.json") if p.stat().st_size],
-            process=server,
-        )
-        yield f"{json.loads(record.read_text())['url']}lab/tree/08_explorer.ipynb?token={token}"
-
-
-def find_chromium():
-    names = (os.environ.get("CHROMIUM", ""), "chromium", "chromium-browser", "google-chrome")
-    return next(filter(None, map(shutil.which, names)), None)
-
-
-@pytest.mark.skipif(
-    not find_chromium() and not os.environ.get("CI"),
-    reason="no Chromium on PATH; install it or set CHROMIUM",
-)
-def test_moving_a_slider_in_jupyterlab_changes_the_result(lab, tmp_path):
-    from playwright.sync_api import expect, sync_playwright
-
-    with sync_playwright() as playwright:
-        flags = ["--disable-quic", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
-        browser = playwright.chromium.launch(executable_path=find_chromium(), args=flags)
-        page = browser.new_page(viewport={"width": 1400, "height": 900})
-        page.set_default_timeout(120_000)
-        page.goto(lab)
-        page.wait_for_function(
-            "window.jupyterapp?.shell.currentWidget?.sessionContext?.session?.kernel?.connectionStatus"
-            " === 'connected'"
-        )
-        page.evaluate(
-            "async () => { await jupyterapp.restored;"
-            " jupyterapp.shell.currentWidget.content.activeCellIndex = 3;"
-            " await jupyterapp.commands.execute('notebook:run-all-above'); }"
-        )
-        result, picture = page.locator(".simlib-curves"), page.locator("img.widget-image").first
-        expect(result).to_contain_text("d-ssg: P(W > 4)", timeout=120_000)
-        before, drawn = result.inner_text().splitlines(), picture.get_attribute("src")
-        box = picture.bounding_box()
-        assert box["height"] > 250
-        assert box["y"] + box["height"] < 900  # on the first screen
-        slider = page.locator(".widget-slider").first
-        slider.locator(".noUi-base").click()  # the middle of the track: n is about 100
-        expect(result).not_to_contain_text(before[0], timeout=120_000)
-        expect(result).to_contain_text("redrawn in", timeout=120_000)
-        assert int(slider.locator(".widget-readout").inner_text()) > 50
-        floors = [
-            float(lines[0].split()[-1]) for lines in (before, result.inner_text().splitlines())
-        ]
-        assert floors[1] < floors[0] / 100
-        expect(picture).not_to_have_attribute("src", drawn)
-        page.screenshot(path=tmp_path / "explorer.png")
-        browser.close()
