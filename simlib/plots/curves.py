@@ -183,8 +183,7 @@ def timing(ax: Axes, table: pd.DataFrame) -> None:
         place = names.index(row.policy)
         ax.plot(row.value, place, **style)
         ax.hlines(place, row.low, row.high, color=style["color"])
-        amount, unit = (row.value, "µs") if row.value < 999 else (row.value / 1000, "ms")
-        text = f"{row.implementation}\n{float(f'{amount:.2g}'):g} {unit}"
+        text = f"{row.implementation}\n{float(f'{row.value:.2g}'):,.10g} µs"
         note = ax.annotate(
             text, (row.value, place), (0, 9), textcoords="offset points", ha="center", fontsize=7.5
         )
@@ -194,4 +193,4 @@ def timing(ax: Axes, table: pd.DataFrame) -> None:
     ax.annotate("LTE slot, 1 ms", (1000, 1), (4, -11), at_top, "offset points", fontsize=8.5)
     ax.set_yticks(range(len(names)), [label(name) for name in names])
     ax.set(xscale="log", xlabel="time for one slot (µs)", ylim=(len(names) - 0.5, -1))
-    ax.margins(x=0.1)
+    ax.margins(x=0.15)
