@@ -1,4 +1,10 @@
-"""The floor under the missed share: what a scheduler that knew the whole path would still miss."""
+"""The floor under the missed share: what a scheduler that knew the whole path would still miss.
+
+It is a linear programme, which scipy's HiGHS solves. Let x(t, u, s) be user u's share of server s
+in slot t, where a server's shares add up to at most 1. Let y(k, t) be what batch k sends in slot t,
+between its arrival and its deadline, and at most its size in all. A user sends at most the sum of
+x(t, u, s) min(r, its packets that are alive in slot t). The programme maximises the sum of y.
+"""
 
 import contextlib
 import functools

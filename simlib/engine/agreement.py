@@ -1,4 +1,11 @@
-"""Before a run, hold a compiled score or rule to the user's Python, on sampled inputs."""
+"""Before a run, hold a compiled score or rule to the user's Python, on sampled inputs.
+
+The inputs are made from the cell's own arrivals, links and deadlines, and no packet is older than a
+deadline at which it would be dropped. Of a rule, both the assignment and the state are compared.
+Rounding is allowed for, and forms that draw at random differ if their values do not overlap. A slow
+rule gets fewer inputs, or none. If a large cell leaves it under 12 slots, it is also tried on the
+first 12 users and servers. The check runs on a copy, and changes no object or random state.
+"""
 
 import contextlib
 import functools

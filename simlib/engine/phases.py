@@ -3,6 +3,12 @@
 A run draws only so many combinations of phases, and those that it misses may carry most of the
 losses. So many more are drawn here without being simulated, and ranked by how they clump. A short
 *probe* then simulates some of the worst, to size what the run may have missed.
+
+For a run of N paths, 256 N combinations are ranked by the backlog that they would build at a server
+of constant speed. The probe takes 32 from the worst share of 2 / N, and makes the very worst one
+worse still, by moving one more frame into its clump. Each result's excess over the run's value is
+weighted by its chance, and the sum is added to the upper end of a share, mean delay or mean queue.
+For a paired ratio it is added on the side to which those combinations would move the ratio.
 """
 
 import numpy as np

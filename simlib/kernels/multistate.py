@@ -1,4 +1,9 @@
-"""Draw sources with more than two states: the rates of links, or counts of packets."""
+"""Draw sources with more than two states: the rates of links, or counts of packets.
+
+A rate that is independent from slot to slot takes 16 random bits. Rounding the law to 16 bits
+leaves a small remainder, and a draw that falls in it takes 64 more. Markov rates and Poisson counts
+are drawn from Walker's alias tables.
+"""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""The table of built-in weights. docs/contributing.md shows how to add one.
+"""The table of built-in weights. docs/add-a-weight.md shows how to add one.
 
 The policy's name, its row in docs/weights.md, its test against its definition and its place among
 the rivals of `compare` all follow from the entry. `simlib.kernels.weighted` runs them.
@@ -204,7 +204,7 @@ def weights_page() -> str:
         "# The built-in weights",
         "",
         "Each server in turn takes the waiting queue with the largest weight.",
-        "[Real cells](real-cells.md#policies) defines the symbols and gives the sources.",
+        "[The page on schedulers](baselines.md) defines the symbols, and says which are fair.",
         "`make figures` writes this page from the table in `simlib/kernels/weights.py`.",
         "",
         "| Name | Weight | Default a | Other values of a that `compare` tries |",

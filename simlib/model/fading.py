@@ -222,6 +222,11 @@ def fading_channels(
     RateChannels
         Links with 16 states, which are drawn afresh in each slot if `correlation` is 0.
 
+    Notes
+    -----
+    The CQI moves as that of a Gauss-Markov gain would, and is held just often enough for the rate
+    to have exactly the `correlation` asked for.
+
     Examples
     --------
     >>> import simlib as sl

@@ -171,7 +171,11 @@ def _fits(law: TiltedLaw) -> bool:
 
 
 def _pilot(paths: TiltedPaths, rel_error: float) -> bool:
-    """Fit the shares and lengthen the lead-in until starting empty no longer matters."""
+    """Fit the shares and lengthen the lead-in until starting empty no longer matters.
+
+    A path lasts at least ten relaxation times. The lead-in is doubled until halving it loses under
+    2% of the estimate, or a third of `rel_error` if that is less.
+    """
     tolerance = math.log(min(0.02, rel_error / 3))
     for attempt in range(12):
         # The first round has no roulette yet, so it is short.
@@ -316,7 +320,11 @@ _METHODS = (_first_look, _tilted, _split, _plain)
 
 
 def _widened(job: _Job, latest: list[RareEstimate]) -> RareEstimate:
-    """What can be said when no estimate is sound, from the last one of each method."""
+    """What can be said when no estimate is sound, from the last one of each method.
+
+    The upper end is at least the plain run's estimate plus 3.69 (b + ten relaxation times) / slots.
+    It is 1 if there was no plain run, or its backlogs did not settle.
+    """
     lows, phases = [0.0], has_phases(job.point.scenario)
     for each in latest:
         if each.status in (UNVERIFIED, NO_STEADY_STATE) and not phases:  # the truth is no lower

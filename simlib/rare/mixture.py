@@ -14,6 +14,7 @@ matter to greedy policies, which give the first servers to older packets and do 
 `queues` adds the components in which a long queue decides.
 
 Chernoff bounds choose θ and φ and rank the components. They affect speed, never the mean.
+The windows that they consider have up to 400,000 slots.
 """
 
 import functools

@@ -3,6 +3,14 @@
 Most paths add nothing: their burst is far larger than it need be, so they weigh next to nothing,
 or far too small to violate. Their arrivals show this, and cost little beside their links and
 their service. So only some of them go on, and count for the rest (Russian roulette).
+
+Light paths are thinned below the weight under which 30% of the estimate so far lies. Bursts smaller
+than any that has violated are thinned to no less than one in twenty, and outages and queues to no
+less than one in five while they explain under 1% of the estimate. This is unbiased for any policy.
+
+The interval is Student's on a log scale. Where much rests on who gets which server (groups, or
+outages that begin within a slot), the weights are skewed and a sample usually misses the heaviest.
+There the upper side is stretched by 1.4, a factor chosen on two-user systems with exact answers.
 """
 
 import copy

@@ -1,4 +1,31 @@
-"""Rare losses under any compiled policy, by independent replicas of a weighted ensemble."""
+"""Rare losses under any compiled policy, by independent replicas of a weighted ensemble.
+
+Bins. They go by the share of its delay budget that the most urgent queue has spent, and by the
+backlog, counted in the time that it would take to send. Packets that a burst is still expected to
+bring count as backlog, and with slow links the depth of the worst user's fade counts too. Each bin
+keeps 16 walkers, or more if there are few bins. Negligible walkers are thinned at random.
+
+Outages and floods. Every second walker also has a child whose slot is drawn from a tilted law, with
+larger arrivals, worse links for one user or for all, or both. If that slot is extreme, the child
+takes its likelihood ratio's worth of the parent's weight. The ordinary child takes the rest, and is
+drawn again if its own slot is extreme, so no weight is gained or lost. A failed send is one more
+state of the link, and is tilted like any outage.
+
+Rare inputs. Where a source has steps with a chance under 0.003, a quarter of the tilted slots force
+about one of them. A walker keeps bins of its own for as long as it holds a packet that came so, or
+a link in a rare state that is poor or leads to a poor one. In such a cell the bins also tell apart
+a compiled rule's states.
+
+Frames. Combinations of phases are divided into up to ten strata by how their frames clump. Each
+stratum gets its own walkers, and keeps its own bins.
+
+Replicas. The walkers first settle, unsplit, for five relaxation times, plus three times `window` if
+the policy sees throughputs. Then they are split for as long as the climb to a loss takes, which a
+discarded pilot measures, and only then are they counted. The interval is Student's over the
+replicas, on a log scale, and its upper side is stretched by 1.1 plus their skewness over the root
+of their number. It is `ok` only with 24 replicas, of which 16 count in effect, and none above 15%
+of the total. If under a third of them count, 48 must.
+"""
 
 import functools
 import itertools

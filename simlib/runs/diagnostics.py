@@ -1,4 +1,19 @@
-"""Whether a run has seen enough for its intervals to be believed."""
+"""Whether a run has seen enough for its intervals to be believed.
+
+- Sources. The run must expect 100 entries into each state of a two-state source. For a link with
+  several rates it must expect 100 falls to each rate up to the median, or to a lower one, and if
+  the link has memory, 100 entries into each state below the mean. Sources that are alike are
+  pooled.
+- Long sojourns. The backlog of the five worst is computed as if traffic were a fluid.
+- A run is not steady if its backlog rose in nearly every segment, or if a packet near its end had
+  waited over 100 slots and over an eighth of a piece. Nor is it if a backlog's measured relaxation
+  time is longer than a segment that is as long as a full warm-up.
+- With no violation, the factor for clumps is the larger of the relaxation time and the inflation of
+  the variance at the rarest threshold that the run saw often. The upper end is never less than the
+  share of time taken by states and sojourns that the run may have missed.
+- The length that is advised is that at which these checks would pass, if the standard error falls
+  as the square root of the length.
+"""
 
 import math
 from collections.abc import Callable, Sequence

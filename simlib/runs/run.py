@@ -225,7 +225,8 @@ class Run(Displayed):
     def late_packets(self, b: int, users: Users = None) -> Estimate:
         """P(D > b): the share of packets that waited more than `b` slots, sent or still waiting.
 
-        A dropped packet is late for every b, which may be up to 1,023.
+        A dropped packet is late for every b, which may be up to 1,023. After a warm-up, packets
+        still waiting count only if a delay in the last segment was longer than the segment itself.
         """
         b, chosen = checks.integer("b", b, 0, EXACT_DELAYS - 1), with_queues(self.scenario, users)
         return self._packet_share("late_packets", chosen, b)

@@ -147,6 +147,13 @@ def violation_floor(scenario: Scenario, b: int | Iterable[int], *, tolerance: fl
         The probability. A Floor is a float that also has `error`, a rigorous bound on the
         truncation. Several thresholds give an array of plain floats.
 
+    Notes
+    -----
+    Suppose that a source never sends in two slots running, and that all users together can bring at
+    most twice what the servers carry in a slot. Then no backlog builds up, and the floor is a
+    binomial tail over the sources' phases. In any other case a load of 1 counts as overload. If the
+    load differs from 1 only by rounding, and the answer depends on that, it is an error.
+
     Examples
     --------
     >>> import simlib as sl

@@ -1,6 +1,11 @@
 """The paper's upper bound on the rate-function (Theorem 1), in natural logarithms.
 
 I_U(b) = min{ (b + 1) I_X,  min over 0 <= c <= b of I_AG(b - c) + c I_X }
+
+I_AG(t, x) is the Legendre transform of the log moment generating function of a user's arrivals,
+which has a closed form in the two eigenvalues of the chain. The search over t widens until a lower
+bound that is linear in t rules out every longer burst, and then closes in on the best point of a
+grid. The search over c is a branch and bound.
 """
 
 import math

@@ -299,6 +299,10 @@ def read_arrivals(
     ndarray of int
         Packets, as slots × users. With `with_labels` the result is (counts, labels).
 
+    Notes
+    -----
+    A packet before `start` is an error. Columns named UE0, UE1... hold sizes if `unit` is given.
+
     Examples
     --------
     >>> import pandas as pd

@@ -301,6 +301,26 @@ def read_channels(
         Slots × users × servers: True for ON, or with `rates` the packets that each link carries.
         With `with_labels` the result is (links, labels).
 
+    Notes
+    -----
+    A matrix may also name its columns ue0_rb0 and so on. Slot numbers, notes and usual ids are
+    skipped, and times must advance evenly unless ``index=True``. Channels keep the file's order,
+    unless their headers differ only in a number (ch2, ch0), which then orders them.
+
+    In a log, a report holds until the next, and the trace ends with the last. A hole of over ten
+    times a user's usual spacing gets a warning; in a long log it must also pass 1% of the trace, or
+    a hundred times that spacing. So does filling over a tenth of the trace backwards, and a power
+    of 0 dBm or more, which is a modem's "no signal".
+
+    The logs of a list are cut to the span that they share, with a warning. If they share none, each
+    starts at its own first report. Arrays and matrices without a header must be equally long. A
+    .mat file must be older than version 7.3, and a MATLAB row vector is one link over time.
+
+    An averaged CQI is rounded down. A warning asks for a smaller `packet_bytes` if rounding to
+    whole packets loses over a fifth of a user's capacity. `sinr_rates` refuses a column that is
+    named for another quantity, and warns of values outside -50 to 80 dB. Copies of a wideband value
+    fade together.
+
     Examples
     --------
     User "a" reports in slots 0 and 2, and user "b" only in slot 0.

@@ -157,6 +157,11 @@ def read_scenario(
     Scenario
         Both of its sides are traces. With `with_labels` the result is (scenario, labels).
 
+    Notes
+    -----
+    A log covers the slots from its first row to its last. The links begin when every user has
+    reported, or with ``missing="hold"`` when the first has.
+
     Examples
     --------
     >>> import pandas as pd
