@@ -32,7 +32,9 @@ assignments: $(READY) ## student copies of the notebooks, without solutions or o
 	$(BIN)/python -m nbconvert --log-level=WARN --to notebook --output-dir "$(HANDOUT)/notebooks" \
 		--TagRemovePreprocessor.enabled=True --TagRemovePreprocessor.remove_cell_tags=solution \
 		--ClearOutputPreprocessor.enabled=True notebooks/*.ipynb
-	@cp -R data docs figures "$(HANDOUT)"
+	@tar -c --exclude=__pycache__ --exclude=docs/site --exclude=docs/handout -f - \
+		data docs figures simlib LICENSE pyproject.toml | tar -x -C "$(HANDOUT)" -f -
+	@cp docs/handout/README.md "$(HANDOUT)"
 	@echo "Hand out $(HANDOUT)"
 
 site: $(READY) ## the notebooks, the manual and the API as web pages: open build/site/index.html

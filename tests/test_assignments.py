@@ -2,8 +2,10 @@
 
 import contextlib
 import os
+import re
 import subprocess
 import sys
+import zipfile
 from pathlib import Path
 
 import nbformat
@@ -38,6 +40,38 @@ def test_a_copy_lacks_just_the_solutions_and_outputs(handout, path):
     ours, theirs = (nbformat.read(each, 4).cells for each in (path, handout / path.name))
     assert [c.source for c in theirs] == [c.source for c in ours if not tagged(c, "solution")]
     assert not any(cell.get("outputs") or "**Solution" in cell.source for cell in theirs)
+
+
+@pytest.mark.parametrize("path", WITH_EXERCISES, ids=lambda path: path.stem)
+def test_each_exercise_has_room_for_code_and_for_reasoning(handout, path):
+    cells = nbformat.read(handout / path.name, 4).cells
+    exercises = sum(cell.source.count("### Exercise") for cell in cells)
+    kinds = [cell.cell_type for cell in cells if tagged(cell, "answer")]
+    assert kinds == ["code", "markdown"] * exercises
+
+
+def test_the_handout_has_no_dead_link(handout):
+    pages = {path: path.read_text("utf-8") for path in handout.parent.rglob("*.md")}
+    for path in handout.iterdir():
+        cells = nbformat.read(path, 4).cells
+        pages[path] = "".join(cell.source for cell in cells if cell.cell_type == "markdown")
+    links = [
+        path.parent / link
+        for path, text in pages.items()
+        for link in re.findall(r"\]\((?!http)([^)#\s]+\.\w+)[)#]", text)
+    ]
+    assert any("simlib" in link.parts for link in links)
+    assert [link for link in links if not link.exists()] == []
+
+
+def test_the_handout_installs_as_its_readme_says_and_brings_no_solution(handout, tmp_path):
+    assert "pip install .\n" in (handout.parent / "README.md").read_text("utf-8")
+    build = sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path
+    subprocess.run(build, cwd=handout.parent, check=True, capture_output=True)
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        assert "simlib/study.py" in wheel.namelist()
+        texts = [wheel.read(name) for name in wheel.namelist() if name.endswith(".ipynb")]
+    assert [b"**Solution" in text for text in texts] == [False] * len(NOTEBOOKS)
 
 
 def solutions(path):
