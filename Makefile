@@ -59,8 +59,8 @@ lab: $(READY) ## open the notebooks in JupyterLab
 bench: $(READY) ## measure speed and memory, into build/bench
 	$(BIN)/python -m benchmarks build/bench
 
-coverage: $(READY) ## measure how often intervals cover exact answers
-	$(BIN)/python -m benchmarks.coverage
+coverage: $(READY) ## measure how often intervals cover exact answers, into docs/coverage
+	$(BIN)/python -m benchmarks.coverage --out docs/coverage
 
 interrupts: $(READY) ## send 500 Ctrl-Cs at random moments, and time how long runs take to end
 	$(BIN)/python -m benchmarks.interrupts

@@ -1,4 +1,4 @@
-"""python -m benchmarks.coverage [--cells 300] [--first 1000] [--seeds 200] [--only TEXT]..."""
+"""python -m benchmarks.coverage [--cells 300] [--first 3000] [--seeds 200] [--only TEXT]..."""
 
 import argparse
 import functools
@@ -15,7 +15,7 @@ parser = argparse.ArgumentParser(
     prog="python -m benchmarks.coverage", description="Count the intervals that miss the truth."
 )
 parser.add_argument("--cells", type=int, default=300, help="random cells (default 300)")
-parser.add_argument("--first", type=int, default=1000, help="the first cell's seed (default 1000)")
+parser.add_argument("--first", type=int, default=3000, help="the first cell's seed (default 3000)")
 parser.add_argument("--seeds", type=int, default=200, help="for each chosen regime (default 200)")
 parser.add_argument(
     "--only", action="append", metavar="TEXT", help="the regimes whose label has this; repeatable"
