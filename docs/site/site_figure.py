@@ -11,7 +11,7 @@ from typing import Any
 
 import pandas as pd
 from bokeh.embed import json_item
-from bokeh.models import ColumnDataSource, HoverTool, Range1d
+from bokeh.models import ColumnDataSource, Range1d, Span
 from bokeh.plotting import figure
 from bokeh.resources import Resources
 from sphinx.application import Sphinx
@@ -79,15 +79,15 @@ def empty_plot() -> figure:
     floor = _source("floor", "users", "floor")
     plot.line("users", "floor", source=floor, color=style.BACKDROP["color"], line_width=6)
     plot.scatter("users", "floor", source=floor, color=style.BACKDROP["color"], size=6)
-    points = []
+    stripe = {"dimension": "height", "line_alpha": 0.08, "line_width": 16, "level": "underlay"}
+    plot.add_layout(Span(name="stripe", **stripe))
     for policy, (_, size, _) in MARKERS.items():
         colour = style.look(policy)["color"]
-        rows = _source(policy, "users", "y", "joined", "bottom", "top", "marker", "fill", "words")
+        rows = _source(policy, "users", "y", "joined", "bottom", "top", "marker", "fill")
         plot.line("users", "joined", source=rows, color=colour, line_width=1.5)
         plot.segment("users", "bottom", "users", "top", source=rows, color=colour, line_width=1.5)
         look = {"size": size, "color": colour, "fill_alpha": "fill", "line_width": 1.3}
-        points.append(plot.scatter("users", "y", marker="marker", source=rows, **look))
-    plot.add_tools(HoverTool(renderers=points, tooltips="@words"))
+        plot.scatter("users", "y", marker="marker", source=rows, **look)
     return plot
 
 
@@ -130,6 +130,7 @@ def figure_html(data: Path) -> str:
     return f"""{controls(rows)}
     <p id="figure-note" role="status"></p>
     <div id="figure-plot" role="img" aria-label="P(W > b) against n. A table follows."></div>
+    <p id="figure-readout" role="status"></p>
     <noscript>The figure needs JavaScript.</noscript>
     <details class="numbers"><summary>The numbers in the figure</summary>
         <table id="figure-numbers" class="table"></table>

@@ -4,6 +4,8 @@
   const form = document.getElementById("figure-controls");
   await Bokeh.embed.embed_item(content.plot);
   const model = (name) => Bokeh.documents[0].get_model_by_name(name);
+  let shown;
+  let pointedAt = 0;
 
   const label = (policy) => content.policies[policy][0];
   const list = (items) => new Intl.ListFormat("en-GB").format(items.map(String));
@@ -28,7 +30,7 @@
     model("plot").x_range.setv({ start: 0, end: 1.04 * largest });
     model("plot").y_range.setv({ start: lowest / margin, end: margin });
     model("floor").data = { users: floors.map((f) => f.users), floor: floors.map((f) => f.floor) };
-    for (const [policy, [name, marker]] of Object.entries(content.policies)) {
+    for (const [policy, [, marker]] of Object.entries(content.policies)) {
       const column = (of) => rows.filter((row) => row.policy === policy).map(of);
       model(policy).data = {
         users: column((row) => row.users),
@@ -39,7 +41,6 @@
         top: column((row) => row.high),
         marker: column((row) => (seen(row) ? marker : "inverted_triangle")),
         fill: column((row) => (reliable(row) ? 1 : 0)),
-        words: column((row) => `${name}, n = ${row.users}: ${inWords(row)}`),
       };
     }
   }
@@ -52,6 +53,19 @@
     const body = lines.map((cells) => `<tr><td>${cells.join("</td><td>")}</td></tr>`).join("");
     const head = "<tr><th>n</th><th>Policy</th><th>P(W &gt; b) [95% interval]</th></tr>";
     document.getElementById("figure-numbers").innerHTML = `<thead>${head}</thead>${body}`;
+  }
+
+  // Tooltips would cover each other where policies coincide, and a finger cannot hover.
+  function readOut(rows, floors) {
+    const distance = (each) => Math.abs(each.users - pointedAt);
+    const { users, floor } = floors.reduce((a, b) => (distance(b) < distance(a) ? b : a));
+    const here = rows.filter((row) => row.users === users);
+    model("stripe").location = users;
+    document.getElementById("figure-readout").textContent = [
+      `At n = ${users} (point at the plot, or tap it, for another):`,
+      `Floor: ${number(floor)}, exact`,
+      ...here.map((row) => `${label(row.policy)}: ${inWords(row)}`),
+    ].join("\n");
   }
 
   function whatIsMissing(ofScenario, b, largest, policies) {
@@ -77,12 +91,22 @@
     const floors = content.floors.filter(chosen);
     draw(rows, floors, largest);
     tabulate(rows, floors);
+    readOut(...(shown = [rows, floors]));
     model("plot").left[0].axis_label = `P(W > ${b})`;
     const ofScenario = content.rows.filter((row) => row.scenario === scenario);
     const note = whatIsMissing(ofScenario, b, largest, policies);
     document.getElementById("figure-note").textContent = note;
   }
 
+  function point(event) {
+    const view = Bokeh.index.roots[0];
+    pointedAt = view.frame.x_scale.invert(event.clientX - view.el.getBoundingClientRect().x);
+    readOut(...shown);
+  }
+
+  for (const kind of ["pointermove", "pointerdown"]) {
+    document.getElementById("figure-plot").addEventListener(kind, point, { capture: true });
+  }
   form.addEventListener("change", update);
   // After Back the browser restores the controls with no change event, just after pageshow.
   window.addEventListener("pageshow", () => setTimeout(update));
