@@ -44,5 +44,6 @@ dependencies:
       - playwright>=1.47
       - sphinx>=9.0
       - sphinx-book-theme>=1.4
+      - sphinx-copybutton>=0.5
       - sphinx-mathjax-offline>=0.0.2
       - -e .

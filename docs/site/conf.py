@@ -16,8 +16,10 @@ extensions = [
     "sphinx.ext.mathjax",
     "sphinx.ext.napoleon",
     "sphinx-mathjax-offline",
+    "sphinx_copybutton",
     "site_claims",
     "site_figure",
+    "site_links",
     "site_notebooks",
     "site_pages",
     "site_reference",
@@ -34,6 +36,8 @@ smartquotes = False  # it would turn the -- of a flag into a dash
 highlight_language = "none"
 nb_execution_mode = "off"
 nb_merge_streams = True
+copybutton_selector = ":not(.output) > .highlight pre"
+copybutton_exclude = ".gp, .go, .gt, .gr"  # prompts and results, which would not run
 
 default_role = "literal"
 napoleon_google_docstring = False  # docstrings follow numpydoc
@@ -46,7 +50,7 @@ toc_object_entries_show_parents = "hide"
 html_theme = "sphinx_book_theme"
 html_static_path = ["static"]
 html_css_files = ["site.css"]
-html_js_files = ["narrow.js"]
+html_js_files = ["download.js", "narrow.js"]
 html_use_index = html_domain_indices = html_show_copyright = False
 html_theme_options = {
     "footer_content_items": [],

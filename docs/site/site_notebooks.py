@@ -1,4 +1,4 @@
-"""Notebooks as pages: folded solutions and checks, and pictures for the widgets.
+"""Notebooks as pages: folded solutions and checks, pictures for the widgets, and a download.
 
 Only the copy that Sphinx has read is changed.
 """
@@ -7,9 +7,11 @@ import base64
 import io
 import itertools
 from collections.abc import Iterator
+from typing import Any
 
 import matplotlib.pyplot as plt
 import nbformat
+from nbconvert.preprocessors import ClearOutputPreprocessor
 from nbformat import NotebookNode
 from nbformat.v4 import new_markdown_cell, new_output
 from sphinx.application import Sphinx
@@ -63,14 +65,33 @@ def folded(cells: list[NotebookNode]) -> Iterator[NotebookNode]:
         yield new_markdown_cell("</details>")
 
 
+def _is_room_to_write(cell: NotebookNode) -> bool:
+    return cell.cell_type == "markdown" and "answer" in cell.metadata.get("tags", [])
+
+
 def prepare(app: Sphinx, page: str, source: list[str]) -> None:
     if app.env.doc2path(page).suffix != ".ipynb":
         return
     notebook = nbformat.reads(source[0], 4)
     notebook.metadata.pop("widgets", None)  # with it, myst-nb loads scripts from other hosts
-    notebook.cells = list(folded(list(with_stand_ins(notebook.cells))))
+    cells = list(itertools.filterfalse(_is_room_to_write, notebook.cells))
+    notebook.cells = list(folded(list(with_stand_ins(cells))))
     source[0] = nbformat.writes(notebook)
+
+
+def embed_download(app: Sphinx, page: str, template: str, context: Any, tree: object) -> None:
+    """A page opened from disk may not save another file, so its link holds the notebook itself."""
+    if context.get("page_source_suffix") != ".ipynb":
+        return
+    notebook = nbformat.read(app.env.doc2path(page), 4)
+    ClearOutputPreprocessor().preprocess(notebook, {})
+    content = base64.b64encode(nbformat.writes(notebook).encode()).decode()
+    for group in context["header_buttons"]:
+        for button in group.get("buttons", []):
+            if button["label"] == "download-source-button":
+                button["url"] = f"data:application/x-ipynb+json;base64,{content}"
 
 
 def setup(app: Sphinx) -> None:
     app.connect("source-read", prepare)
+    app.connect("html-page-context", embed_download, priority=600)  # after the theme's buttons

@@ -11,9 +11,9 @@ function wordPattern(word) {
 }
 
 // The words in this order, whether spaces, hyphens or underscores part them.
-function phrase(text) {
+function phrase(text, pattern = wordPattern) {
   const words = text.match(new RegExp(`${LETTER}+`, "gu"));
-  return new RegExp(`(?<!${LETTER})${words.map(wordPattern).join(GAP)}`, "giu");
+  return new RegExp(`(?<!${LETTER})${words.map(pattern).join(GAP)}`, "giu");
 }
 
 // What a section must hold. A number or a single letter belongs to the word before: "Theorem 3".
@@ -76,8 +76,9 @@ function showResults(sections) {
   if (!typed) return;
   const name = typed.toLowerCase().replace(/^sl\./, "simlib.").replace(/\bthm\b\.?/, "theorem");
   const query = name.replace(/^simlib\./, "");
-  const terms = termsOf(query).map(phrase);
+  const terms = termsOf(query).map((term) => phrase(term));
   const whole = terms.length && phrase(query);
+  const unstemmed = terms.length && phrase(query, (word) => word);
   const rank = (section) => score(section, query, whole, terms) * standing(section, name);
   const results = (terms.length ? sections : [])
     .map((section) => ({ ...section, score: rank(section) }))
@@ -87,7 +88,8 @@ function showResults(sections) {
   const item = (section) => {
     const place = [...new Set([section.title, section.heading])].join(" › ");
     const link = element("a", { href: `${section.page}.html#${section.anchor}` }, place);
-    const quote = element("p", { className: "context" }, snippet(section, [whole, ...terms]));
+    const words = snippet(section, [unstemmed, whole, ...terms]);
+    const quote = element("p", { className: "context" }, words);
     return element("li", {}, link, quote);
   };
   const summary = results.length
