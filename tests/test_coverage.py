@@ -1,11 +1,13 @@
 """The exact chains of the coverage study, and a quick part of the study itself."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import simlib as sl
 from benchmarks.coverage import drawn, one_queue, regimes, study, two_users
 from benchmarks.coverage.regimes import REGIMES, chain
+from tests.helpers import ROOT
 
 pytestmark = pytest.mark.slow
 
@@ -120,3 +122,31 @@ def test_random_cells_fail_on_misses_on_a_wild_estimate_and_on_marking_all(estim
     rare = [sl.Estimate(*each[:3], status=each[3]) for each in estimates]
     failures = drawn.failures([drawn.Outcome(asked, marked, each, 0) for each in rare])
     assert [complaint in each for each in failures] == [True] * bool(complaint)
+
+
+def summary():
+    """The rows of the manual's table, from the two files that `make coverage` writes."""
+    cells, chosen = (pd.read_csv(ROOT / f"docs/coverage/{x}.csv") for x in ("cells", "regimes"))
+    counts = {}
+    for kind, name in (("plain", "plain runs"), ("rare", "rare-event estimates")):
+        ok = cells[cells[f"{kind}_status"] == "ok"]
+        found = map(sl.Estimate, *(ok[f"{kind}_{end}"] for end in ("value", "low", "high")))
+        counts[f"Random cells, {name}"] = (
+            len(cells),
+            len(ok),
+            sum(map(drawn.holds, found, ok.truth)),
+        )
+    ratios = chosen.regime.str.contains("compare")
+    for name, rows in (("estimates", chosen[~ratios]), ("ratios of `compare`", chosen[ratios])):
+        made, unmarked, missed = rows[["seeds", "unmarked", "missed"]].sum()
+        counts[f"Chosen regimes, {name}"] = made, unmarked, unmarked - missed
+    return [
+        f"| {name} | {made:,} | {unmarked:,} | {held:,} ({held / unmarked:.1%}) |"
+        for name, (made, unmarked, held) in counts.items()
+    ]
+
+
+def test_the_manual_sums_up_the_stored_study():
+    assert "\n".join(summary()) in (ROOT / "docs" / "methods.md").read_text("utf-8")
+    stored = set(pd.read_csv(ROOT / "docs/coverage/regimes.csv").regime)
+    assert set(BY_LABEL) <= stored, "run make coverage"

@@ -4,7 +4,6 @@ import csv
 import doctest
 import functools
 import inspect
-import os
 import re
 import subprocess
 import sys
@@ -19,8 +18,7 @@ from bs4 import BeautifulSoup
 import simlib as sl
 from simlib.plots import style
 from simlib.runs import Run
-from tests.helpers import ROOT
-from tests.test_explorer import find_chromium
+from tests.helpers import REFERENCE, ROOT, open_chromium
 from tests.test_project import EXPORTS, parameters_of
 
 pytestmark = pytest.mark.slow
@@ -119,14 +117,8 @@ def address(site):
 
 @pytest.fixture(scope="module")
 def browser(address):
-    if not find_chromium() and not os.environ.get("CI"):
-        pytest.skip("no Chromium on PATH; install it or set CHROMIUM")
-    from playwright.sync_api import sync_playwright
-
-    with sync_playwright() as playwright:
-        flags = ["--disable-quic", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
-        chromium = playwright.chromium.launch(executable_path=find_chromium(), args=flags)
-        yield chromium.new_context(viewport=PHONE, base_url=address)
+    with open_chromium() as chromium:
+        yield chromium.new_context(viewport=PHONE, has_touch=True, base_url=address)
 
 
 @pytest.fixture
@@ -159,7 +151,7 @@ def broken_links(pages):
         for link in {tag["href"] for tag in page("a", href=True)}:
             parts = urlsplit(link)
             target = (path.parent / unquote(parts.path or path.name)).resolve()
-            if parts.scheme in ("http", "https"):
+            if parts.scheme in ("http", "https", "data"):
                 continue
             if not target.is_file() or unquote(parts.fragment) not in {
                 "",
@@ -206,6 +198,49 @@ def test_the_front_page_leads_to_every_page_and_to_the_licence(site, pages):
     assert (ROOT / "LICENSE").read_text("utf-8").strip() in licence.text
 
 
+def test_the_sidebar_has_the_four_kinds_in_order(site, pages):
+    captions = pages[site / "index.html"].select(".bd-docs-nav .caption-text")
+    kinds = dict.fromkeys(each.text.split()[0] for each in captions)
+    assert [*kinds] == ["Tutorial", "Guides", "Reference", "Background"]
+
+
+def test_the_addresses_of_the_last_release_still_lead_somewhere(site, pages):
+    addresses = (REFERENCE / "release-0.3.0" / "addresses.txt").read_text("utf-8").split()
+    old = BeautifulSoup("".join(f'<a href="{each}"></a>' for each in addresses), "html.parser")
+    assert list(broken_links(pages | {site / "old.html": old})) == []
+
+
+def test_names_of_the_library_link_to_their_entries(site, pages):
+    overview = {link["href"] for link in pages[site / "docs/api.html"].select("article a[href]")}
+    for name in ("sweep", "Scenario", "runs.Run.violation"):
+        assert f"site/reference.html#simlib.{name}" in overview
+    reference = pages[site / "docs/site/reference.html"]
+    assert reference.find(id="simlib.rare_missed").parent.find(href="#simlib.rare_violation")
+    sweep = reference.find(id="simlib.sweep").parent
+    assert sweep.find("code", string="baseline")  # its parameter, and not the function
+    assert not sweep.find(href="#simlib.baseline")
+
+
+def test_an_example_is_copied_as_code_that_runs(tab):
+    tab.context.grant_permissions(["clipboard-read", "clipboard-write"])
+    tab.goto("docs/scores.html")
+    tab.locator("button.copybtn").first.click()
+    copied = tab.evaluate("navigator.clipboard.readText()")
+    [example] = re.findall(r"```pycon\n(.*?)```", (ROOT / "docs/scores.md").read_text(), re.S)[:1]
+    typed = "".join(each.source for each in doctest.DocTestParser().get_examples(example))
+    assert copied.strip() == typed.strip()
+
+
+def test_a_notebook_downloads_as_a_file_even_from_disk(tab, site):
+    tab.goto((site / "notebooks" / "03_dssg.html").as_uri())
+    tab.get_by_label("Download this page").click()
+    with tab.expect_download() as started:
+        tab.locator(".btn-download-source-button").click()
+    assert started.value.suggested_filename == "03_dssg.ipynb"
+    saved, ours = (nbformat.read(path, 4).cells for path in (started.value.path(), NOTEBOOKS[2]))
+    assert [cell.source for cell in saved] == [cell.source for cell in ours]
+
+
 def test_the_reference_has_every_export_and_every_method_of_a_run(site, pages):
     entries = {tag["id"] for tag in pages[site / "docs/site/reference.html"](id=True)}
     wanted = [f"simlib.{name}" for name in [*sl.__all__, "frames.run_frames", "lemmas"]]
@@ -250,7 +285,7 @@ def test_search_from_disk_leads_to_the_section_and_quotes_it(tab, site, pages):
         ("importance sampling", "06_rare_events.html#importance-sampling", "importance sampling"),
         ("Theorem 3", "03_dssg|04_gfbs", "Theorem 3"),
         ("lemma 7", "claims|04_gfbs", "Lemma 7"),
-        ("deadline", "real.cells", "deadline"),
+        ("deadline", "real.cells|getting-started", "deadline"),
         ("D-SSG", "03_dssg", "D-SSG"),
         ("rare_violation", "#simlib.rare_violation", "rare_violation"),
         ("sl.simulate", "#simlib.simulate", "simulate"),
@@ -408,9 +443,29 @@ def test_a_point_with_no_violation_stands_at_its_upper_limit(figure):
     figure.locator("#figure-plot").scroll_into_view_if_needed()
     figure.wait_for_function("Bokeh.index.roots[0].is_idle")
     figure.mouse.move(*figure.evaluate(ON_SCREEN, [70, limit]), steps=5)
-    words = figure.get_by_text("DWM, n = 70: none seen; below").inner_text()
-    assert float(words.split()[-1]) == pytest.approx(limit, rel=0.01)
-    assert words.split(": ")[1] in figure.locator("#figure-numbers").text_content()
+    heading, lines = read_out(figure)
+    assert heading.startswith("At n = 70 ")
+    assert lines["DWM"].startswith("none seen; below")
+    assert float(lines["DWM"].split()[-1]) == pytest.approx(limit, rel=0.01)
+    assert lines["DWM"] in figure.locator("#figure-numbers").text_content()
+
+
+def read_out(figure):
+    heading, *lines = figure.locator("#figure-readout").inner_text().splitlines()
+    return heading, dict(line.split(": ", 1) for line in lines)
+
+
+def test_a_tap_reads_out_every_policy_and_the_readout_follows_the_controls(figure):
+    figure.locator("#figure-plot").scroll_into_view_if_needed()
+    figure.wait_for_function("Bokeh.index.roots[0].is_idle")
+    figure.touchscreen.tap(*figure.evaluate(ON_SCREEN, [32, 0.01]))
+    for scenario in ("homogeneous", "heterogeneous"):
+        figure.get_by_label("Scenario").select_option(scenario)
+        heading, lines = read_out(figure)
+        assert heading.startswith("At n = 30 ")
+        for policy, rows in expected_rows(scenario, 4, 100)[0].items():
+            shown = float(lines[style.label(policy)].split()[0])
+            assert shown == pytest.approx(float(rows[30]["value"]), rel=0.01)
 
 
 def test_the_figure_says_what_was_not_simulated(figure):
@@ -471,10 +526,11 @@ def test_every_picture_has_a_description_of_its_own(pages):
         )
 
 
-def test_pictures_stand_in_for_the_widgets(site, pages):
-    page = pages[site / "notebooks" / "08_explorer.html"]
+@pytest.mark.parametrize("name", ["01_model", "08_explorer"])
+def test_pictures_stand_in_for_the_widgets(site, pages, name):
+    page = pages[site / "notebooks" / f"{name}.html"]
     notes = [note for note in page.select(".note") if "make lab" in note.text]
-    assert len(notes) == 2
+    assert len(notes) == 1
     assert all(note.find_previous_sibling().img["alt"] in note.text for note in notes)
     assert "to get the controls.)" not in page.text
 

@@ -1,9 +1,9 @@
 """What turns the repository's pages into a site: a sidebar, a front page and the linked files."""
 
 import html
+import re
 import shutil
 from collections.abc import Iterator
-from fnmatch import fnmatch
 from pathlib import Path
 from typing import Any
 
@@ -11,29 +11,24 @@ from docutils import nodes
 from sphinx.addnodes import download_reference
 from sphinx.application import Sphinx
 
-# A page goes where it first matches, so a new one appears under the last heading.
-SIDEBAR = {
-    "Tutorial": "docs/getting-started docs/interactive-figure notebooks/0[1-9]_* notebooks/1[12]_*",
-    "Guides": "docs/own-studies docs/stored-tables docs/comparing docs/traces docs/real-cells "
-    "docs/lossy docs/learning docs/upgrading docs/contributing",
-    "Reference": "docs/api docs/site/reference docs/weights docs/glossary docs/performance",
-    "Background": "docs/model docs/claims notebooks/* docs/beyond-the-paper docs/methods "
-    "docs/rare-events docs/*",
-}
+KIND = re.compile(r"^\| ((?:Tutorial|Guides|Reference|Background)[\w ]*) \| (.*)", re.M)
+REFERENCE = "docs/site/reference"
 PHONE_CHARACTERS = 36  # what fits across a table on a phone
 LEXERS = {".py": "python", ".cff": "yaml", ".yml": "yaml", ".toml": "toml", "": "none"}
 
 
 def add_sidebar(app: Sphinx, page: str, source: list[str]) -> None:
+    """The README's table of the manual. The notebooks that it does not name join the tutorial."""
     if page != app.config.root_doc:
         return
-    left = sorted(app.env.found_docs - {page})
-    for caption, patterns in SIDEBAR.items():
-        group = []
-        for pattern in patterns.split():
-            group += [each for each in left if fnmatch(each, pattern)]
-            left = [each for each in left if each not in group]
-        lines = ["", "```{toctree}", ":hidden:", f":caption: {caption}", "", *group, "```", ""]
+    kinds = {kind: re.findall(r"]\((.+?)\.\w+\)", links) for kind, links in KIND.findall(source[0])}
+    left = sorted(app.env.found_docs.difference(*kinds.values()))
+    for kind, pages in kinds.items():
+        if kind == "Tutorial":
+            pages += [each for each in left if each.startswith("notebooks/")]
+        elif kind == "Reference":
+            pages.insert(1, REFERENCE)
+        lines = ["", "```{toctree}", ":hidden:", f":caption: {kind}", "", *pages, "```", ""]
         source[0] += "\n".join(lines)
 
 
