@@ -216,9 +216,6 @@ def test_names_of_the_library_link_to_their_entries(site, pages):
         assert f"site/reference.html#simlib.{name}" in overview
     reference = pages[site / "docs/site/reference.html"]
     assert reference.find(id="simlib.rare_missed").parent.find(href="#simlib.rare_violation")
-    sweep = reference.find(id="simlib.sweep").parent
-    assert sweep.find("code", string="baseline")  # its parameter, and not the function
-    assert not sweep.find(href="#simlib.baseline")
 
 
 def test_an_example_is_copied_as_code_that_runs(tab):

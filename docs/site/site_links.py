@@ -3,7 +3,6 @@
 import re
 
 from docutils import nodes
-from sphinx import addnodes
 from sphinx.application import Sphinx
 from sphinx.util.nodes import make_refnode
 
@@ -20,23 +19,11 @@ def _candidates(name: str, page: str) -> list[str]:
     return [re.sub(r"^sl\.", "simlib.", name)]
 
 
-def _keep_plain(literal: nodes.literal, name: str) -> bool:
-    """Whether it is in a link or a heading, or names a parameter of the entry that it is in."""
-    node = literal
-    while node := node.parent:
-        if isinstance(node, (nodes.reference, nodes.title, addnodes.desc_signature)):
-            return True
-        if isinstance(node, addnodes.desc):
-            parameters = node[0].findall(addnodes.desc_sig_name)
-            return name in [each.astext() for each in parameters]
-    return False
-
-
 def link_names(app: Sphinx, tree: nodes.document, page: str) -> None:
     entries = app.env.domains["py"].objects
     for literal in list(tree.findall(nodes.literal)):
         found = NAME.fullmatch(literal.astext())
-        if not found or _keep_plain(literal, found[1]):
+        if not found or isinstance(literal.parent, (nodes.reference, nodes.title)):
             continue
         for entry in filter(None, map(entries.get, _candidates(found[1], page))):
             link = make_refnode(app.builder, page, entry.docname, entry.node_id, literal.deepcopy())
