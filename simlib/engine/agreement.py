@@ -85,8 +85,7 @@ def _arrivals(scenario: Scenario) -> Any:
     """A slots x users table of packets."""
     source = Source(scenario, 0).arrivals
     if isinstance(source, Trace):
-        full = scenario.full_buffers
-        return np.where(full, scenario.full_batch, source.values) if full.any() else source.values
+        return scenario.recorded_counts()
     ends, senders, sizes = source.draw(_PAST)
     counts, batches = np.zeros((_PAST, scenario.users), np.int64), np.arange(ends[-1])
     np.add.at(counts, (np.searchsorted(ends, batches, "right"), senders[batches]), sizes[batches])

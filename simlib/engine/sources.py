@@ -179,8 +179,9 @@ class Source:
         span, arrivals = slice(self.now, self.now + slots), self.arrivals
         self.now += slots
         if isinstance(arrivals, Trace):
-            fresh = self.scenario.full_buffers * self.scenario.full_batch
-            return Block(*list_batches(arrivals.values[span] + fresh), **self.links.draw(span))
+            return Block(
+                *list_batches(self.scenario.recorded_counts(span)), **self.links.draw(span)
+            )
         return Block(*arrivals.draw(slots), **self.links.draw(span))
 
     def blocks(self, slots: int) -> Iterator[Block]:

@@ -382,6 +382,12 @@ class Scenario:
         """What it has beyond queues that keep every packet and sends that succeed, if anything."""
         return self.beyond("trace", "rates", "counts", "FrameLaw", "deadline")
 
+    def recorded_counts(self, span: slice = slice(None)) -> NDArray[Any]:
+        """These slots of a trace of arrivals, with the fresh packets that full buffers show."""
+        assert isinstance(self.arrivals, Trace)
+        counts, full = self.arrivals.values[span], self.full_buffers
+        return np.where(full, self.full_batch, counts) if full.any() else counts
+
     def path(self) -> list[NDArray[Any]]:
         """The recorded arrivals and links as a Python policy meets them, and the sends that fail.
 
@@ -389,8 +395,7 @@ class Scenario:
         """
         if not (isinstance(self.arrivals, Trace) and self.offered):
             raise TypeError("counts and connected must both be arrays; simlib.replay takes a model")
-        counts = np.where(self.full_buffers, self.full_batch, self.arrivals.values)
-        links = self.offered.values
+        counts, links = self.recorded_counts(), self.offered.values
         failed = np.broadcast_to(False, links.shape)
         for wrapper in lossy.wrappers(self.channels):
             failed = wrapper.failing(slice(None), lossy.error_draws(0))
