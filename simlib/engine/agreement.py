@@ -20,7 +20,7 @@ import numpy as np
 from simlib.basics import checks
 from simlib.engine.own_policies import RuleRunner
 from simlib.engine.random_streams import RandomStreams, private_modules
-from simlib.engine.sources import Source, list_batches, pack_links, unpack_links
+from simlib.engine.sources import Source, count_batches, list_batches, pack_links, unpack_links
 from simlib.kernels.backlog import backlog_of
 from simlib.kernels.deadlines import new_deadlines
 from simlib.kernels.greedy import LEAST_THROUGHPUT, Scoring, new_scoring
@@ -86,10 +86,7 @@ def _arrivals(scenario: Scenario) -> Any:
     source = Source(scenario, 0).arrivals
     if isinstance(source, Trace):
         return scenario.recorded_counts()
-    ends, senders, sizes = source.draw(_PAST)
-    counts, batches = np.zeros((_PAST, scenario.users), np.int64), np.arange(ends[-1])
-    np.add.at(counts, (np.searchsorted(ends, batches, "right"), senders[batches]), sizes[batches])
-    return counts
+    return count_batches(source.draw(_PAST), scenario.users)
 
 
 class _Trial:

@@ -10,7 +10,14 @@ from simlib.basics import checks, interrupts, limits
 from simlib.definitions import Assignment, Connected, Delays, packet_order
 from simlib.engine.downlink import Cell, Downlink
 from simlib.engine.own_policies import decide
-from simlib.engine.sources import Source, list_batches, pack_links, unpack_bits, unpack_links
+from simlib.engine.sources import (
+    Source,
+    count_batches,
+    list_batches,
+    pack_links,
+    unpack_bits,
+    unpack_links,
+)
 from simlib.kernels.backlog import Counts, backlog_of
 from simlib.kernels.deadlines import PACKETS
 from simlib.kernels.steps import Block
@@ -207,9 +214,7 @@ def sample_blocks(
     """A path's counts, links and sends that fail, `length` slots at a time if that is given."""
     size = scenario.users, scenario.servers
     for block in _source(scenario, slots, seed, stream, length):
-        rows = np.repeat(np.arange(len(block.ends)), np.diff(block.ends, prepend=0))
-        counts = np.zeros((len(block.ends), scenario.users), np.int64)
-        np.add.at(counts, (rows, block.senders), block.sizes)
+        counts = count_batches((block.ends, block.senders, block.sizes), scenario.users)
         links = unpack_links(block, *size)
         none = np.broadcast_to(False, links.shape)
         yield counts, links, unpack_bits(block.failed, *size) if scenario.loses else none
@@ -258,9 +263,9 @@ def sample_path(scenario: Scenario, slots: int, seed: int = 0) -> tuple[Any, Any
     checks.instance("scenario", scenario, Scenario)
     width = max(scenario.servers * (8 if scenario.top_rate > 1 else 1), 8)  # in bytes
     _fits(checks.integer("slots", slots, 1), scenario.users * width, "a path")
-    counts, connected, failed = zip(*sample_slots(scenario, slots, seed), strict=True)
-    full, links = scenario.full_buffers, np.array(connected)
+    counts, connected, failed = zip(*sample_blocks(scenario, slots, seed), strict=True)
+    full, packets, links = scenario.full_buffers, np.concatenate(counts), np.concatenate(connected)
     return (
-        np.where(full, np.inf, counts) if full.any() else np.array(counts),
-        LossyChannels(links, failures=np.array(failed)) if scenario.loses else links,
+        np.where(full, np.inf, packets) if full.any() else packets,
+        LossyChannels(links, failures=np.concatenate(failed)) if scenario.loses else links,
     )

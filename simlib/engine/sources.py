@@ -39,6 +39,15 @@ def list_batches(counts: NDArray[np.integer]) -> Batches:
     return ends, senders.astype(np.uint32), counts[slots, senders].astype(np.uint32)
 
 
+def count_batches(batches: Batches, users: int) -> NDArray[np.int64]:
+    """The inverse of `list_batches`."""
+    ends, senders, sizes = batches
+    slots = np.repeat(np.arange(len(ends)), np.diff(ends, prepend=0))
+    counts = np.zeros((len(ends), users), np.int64)
+    np.add.at(counts, (slots, senders[: len(slots)]), sizes[: len(slots)])
+    return counts
+
+
 def rate_rows(rates: NDArray[Any]) -> Rates:
     """A slots x users x servers table as the `rates` of a Block."""
     rows = np.zeros((len(rates), rates[0].size + SHORTS), np.uint16)
